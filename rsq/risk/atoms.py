@@ -1,0 +1,100 @@
+"""The fast CVaR of a few float32 atoms [..., n]: a compiled kernel, or the same steps in torch while exporting."""
+
+import functools
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rsq.risk import kernels, normal
+from rsq.risk.base import var_rank
+
+MOST_ATOMS = 1024  # the kernels' partial sort is quadratic
+_rough_tail, _normal_tail, _newton_step = map(
+    inspect.unwrap, (kernels.rough_tail, kernels.normal_tail, kernels.newton_step)
+)
+
+
+def serves(atoms: Tensor) -> bool:
+    """Whether the functions here take these atoms."""
+    on_cpu = atoms.is_cpu and atoms.dtype == torch.float32 and 0 < atoms.shape[-1] <= MOST_ATOMS
+    return on_cpu or torch.compiler.is_exporting()
+
+
+def empirical(atoms: Tensor, beta: float) -> Tensor:
+    top, wanted = _tail(atoms.shape[-1], beta)
+    if not torch.compiler.is_exporting():
+        return _run(kernels.empirical, atoms, top, np.float32(wanted))
+    var, offsets = _centre_on_largest(atoms, top)
+    return (var + offsets.relu().sum(-1, keepdim=True) / wanted).squeeze(-1)
+
+
+def gaussian(atoms: Tensor, beta: float) -> Tensor:
+    if not torch.compiler.is_exporting():
+        return _run(kernels.gaussian, atoms, np.float32(normal.cvar(beta)))
+    largest, offsets = _centre_on_largest(atoms, 1)
+    mean, deviation = _moments(offsets)
+    return (largest + (mean + normal.cvar(beta) * deviation)).squeeze(-1)
+
+
+def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:
+    """With a bandwidth of factor·σ + fixed."""
+    top, wanted = _tail(atoms.shape[-1], beta)
+    start, limits = _search(atoms.shape[-1], beta)
+    if not torch.compiler.is_exporting():
+        return _run(kernels.kde, atoms, top, *map(np.float32, (wanted, start, limits, factor, fixed)))
+    origin, offsets = _centre_on_largest(atoms, top)
+    _, deviation = _moments(offsets)
+    width = torch.where(deviation == 0, 0.0, factor * deviation + fixed)
+    centres, root = offsets / width.clamp(min=float(kernels.TINY)), torch.full_like(width, start)
+    for limit in limits:
+        gap = centres - root
+        tail, height = _rough_tail(gap.abs().clamp(max=float(kernels.ROUGH_FAR)))
+        root = root + _newton_step(_mass(gap, tail), height.sum(-1, keepdim=True), wanted).clamp(-limit, limit)
+    gap = centres - root
+    distance = gap.abs().clamp(max=float(kernels.FAR))
+    beyond, tail = _normal_tail(distance)
+    mass, excess = _mass(gap, tail), (beyond + gap.relu()).sum(-1, keepdim=True)
+    step = _newton_step(mass, (beyond + distance * tail).sum(-1, keepdim=True), wanted).clamp(-1, 1)
+    return (origin + width * (root + (excess - 0.5 * step * (mass - wanted)) / wanted)).squeeze(-1)
+
+
+def _tail(count: int, beta: float) -> tuple[int, float]:
+    """The VaR's place counted from the largest atom, and the tail's mass in atoms."""
+    return count - var_rank(count, beta) + 1, count * (1 - beta)
+
+
+@functools.lru_cache
+def _search(count: int, beta: float) -> tuple[float, list[float]]:
+    """Where Newton's method starts, and a limit for each step, in bandwidths. The limits shrink, so it cannot cycle."""
+    top, wanted = _tail(count, beta)
+    # The VaR if the top atoms and their next neighbour coincided, and the rest were far below.
+    start = -normal.quantile(min(wanted / min(top + 1, count), 0.999))
+    # The more atoms, the narrower the kernels, and the wider the gaps to cross.
+    steps = 2 if count <= 16 else 3 if count <= 32 else 7
+    return start, [1.5 * 0.75**step for step in range(steps)]
+
+
+def _run(kernel: Callable[..., np.ndarray], atoms: Tensor, *settings: object) -> Tensor:
+    rows = atoms.detach().contiguous().numpy().reshape(-1, atoms.shape[-1])
+    return torch.from_numpy(kernel(rows, *settings).reshape(atoms.shape[:-1]))
+
+
+def _centre_on_largest(atoms: Tensor, top: int) -> tuple[Tensor, Tensor]:
+    origin = atoms.topk(top).values[..., -1:]
+    return origin, atoms - origin
+
+
+def _moments(offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and sample standard deviation [..., 1], scaled so that float32 can hold the squares."""
+    mean = offsets.mean(-1, keepdim=True)
+    scale = offsets.abs().amax(-1, keepdim=True).clamp(min=float(kernels.TINY))
+    squares = ((offsets - mean) / scale).square().sum(-1, keepdim=True)
+    return mean, scale * (squares / max(offsets.shape[-1] - 1, 1)).sqrt()
+
+
+def _mass(gap: Tensor, tail: Tensor) -> Tensor:
+    """The mass [..., 1] above a threshold, of kernels that are `gap` above it and have `tail` on its other side."""
+    return torch.where(gap > 0, 1 - tail, tail).sum(-1, keepdim=True)
