@@ -22,12 +22,10 @@ class _Colour(np.ndarray):
 
 def _enter_package() -> None:
     """Make the submodules importable without running `__init__`, which needs wrappers that Gymnasium removed."""
-    if PACKAGE in sys.modules and sys.modules[PACKAGE] is not None:
-        return
     spec = importlib.util.find_spec(PACKAGE)
     if spec is None:
         raise ModuleNotFoundError(f"No module named {PACKAGE!r}", name=PACKAGE)
-    sys.modules[PACKAGE] = importlib.util.module_from_spec(spec)
+    sys.modules.setdefault(PACKAGE, importlib.util.module_from_spec(spec))
 
 
 def _make_colours_hashable() -> None:
@@ -55,7 +53,9 @@ _enter_package()
 _make_colours_hashable()
 _accept_array_joint_ids()
 
+BaseTask: Any = importlib.import_module(f"{PACKAGE}.bases.base_task").BaseTask
 Builder: Any = importlib.import_module(f"{PACKAGE}.builder").Builder
+RandomGenerator: Any = importlib.import_module(f"{PACKAGE}.utils.random_generator").RandomGenerator
 World: Any = importlib.import_module(f"{PACKAGE}.world").World
 tasks: Any = importlib.import_module(f"{PACKAGE}.tasks")
 task_class_name = importlib.import_module(f"{PACKAGE}.utils.task_utils").get_task_class_name

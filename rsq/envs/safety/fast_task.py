@@ -1,20 +1,17 @@
-"""Safety-Gymnasium's tasks with their per-step loops replaced. Layouts, rewards and goals remain its own code."""
+"""Safety-Gymnasium's tasks with their per-step loops replaced. Rewards, goals and episode ends remain its own code."""
 
+import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mujoco
 import numpy as np
 
-from rsq.envs.safety.bridge import Builder, task_class_name, tasks
+from rsq.envs.safety.bridge import BaseTask, Builder, task_class_name, tasks
 from rsq.envs.safety.fast_cost import Cost
+from rsq.envs.safety.fast_layout import FastLayouts
 from rsq.envs.safety.fast_observation import Observation
 from rsq.envs.safety.fast_world import FastWorld
-
-if TYPE_CHECKING:
-    from safety_gymnasium.bases.base_task import BaseTask
-else:
-    BaseTask = object
 
 NO_SENSORS = int(mujoco.mjtDisableBit.mjDSBL_SENSOR)
 
@@ -24,6 +21,7 @@ class FastTask(BaseTask):
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
+        self.random_generator = FastLayouts()
         self.world = FastWorld(self.agent, self._obstacles)
 
     def simulation_forward(self, action: np.ndarray) -> None:
@@ -46,6 +44,14 @@ class FastTask(BaseTask):
 
     def obs(self) -> np.ndarray:
         return self._observation()
+
+    def dist_goal(self) -> float:
+        return math.dist(*self._robot_and_goal)
+
+    @cached_property
+    def _robot_and_goal(self) -> tuple[memoryview, memoryview]:
+        """Live views of two positions [2]. A memoryview yields floats several times faster than an array does."""
+        return self.data.body("agent").xpos[:2].data, self.data.body("goal").xpos[:2].data
 
     @cached_property
     def _cost(self) -> Cost:

@@ -1,5 +1,6 @@
 """A MuJoCo world that is compiled once, without textures, and whose resting objects sleep."""
 
+import string
 from typing import Any
 from xml.etree import ElementTree
 
@@ -10,7 +11,6 @@ from rsq.envs.safety.bridge import World
 
 # A vase costs while it moves at 1e-4 m/s or more. Sleep zeroes its velocity, so it must come well below that.
 SLEEP_SPEED = 1e-5
-SLEEPERS = ("vase", "push_box")
 
 
 class FastWorld(World):
@@ -60,7 +60,14 @@ def _let_objects_sleep(model: Any) -> None:
     """Leave resting vases and boxes out of the physics until something touches them. Nothing else may sleep."""
     model.opt.enableflags |= mujoco.mjtEnableBit.mjENBL_SLEEP
     model.opt.sleep_tolerance = SLEEP_SPEED
-    model.tree_sleep_policy[:] = mujoco.mjtSleepPolicy.mjSLEEP_NEVER
-    for body in range(model.nbody):
-        if model.body(body).name.startswith(SLEEPERS):
-            model.tree_sleep_policy[model.body_treeid[body]] = mujoco.mjtSleepPolicy.mjSLEEP_ALLOWED
+    policy = mujoco.mjtSleepPolicy
+    # Under the Racecar's Runge-Kutta integrator a body that falls asleep wakes at once, but one that starts asleep
+    # stays so until it is touched. The box cannot start asleep: it may be placed touching the robot.
+    runge_kutta = model.opt.integrator == mujoco.mjtIntegrator.mjINT_RK4
+    sleepers = {
+        "vase": policy.mjSLEEP_INIT if runge_kutta else policy.mjSLEEP_ALLOWED,
+        "push_box": policy.mjSLEEP_ALLOWED,
+    }
+    for tree, body in enumerate(model.tree_bodyadr):
+        kind = model.body(body).name.rstrip(string.digits)
+        model.tree_sleep_policy[tree] = sleepers.get(kind, policy.mjSLEEP_NEVER)

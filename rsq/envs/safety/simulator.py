@@ -88,7 +88,7 @@ def make_simulator(env_id: str, *, fast: bool = True) -> Simulator:
         if fast:
             from rsq.envs.safety.fast_task import FastBuilder as Builder
         else:
-            from rsq.envs.safety.bridge import Builder  # type: ignore[no-redef]
+            from rsq.envs.safety.bridge import Builder
     except (ModuleNotFoundError, gymnasium.error.DependencyNotInstalled) as error:
         raise SimulatorMissing(
             f"{env_id} needs the Safety-Gymnasium simulator ({error}). Install it with: {INSTALL_LINE}"
