@@ -1,0 +1,4 @@
+# AVI with the paper's settings.
+extends: paper/qr
+loss:
+  name: squared_td

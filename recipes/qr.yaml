@@ -1,0 +1,4 @@
+# Quantile regression that ignores violations.
+extends: rho095
+loss:
+  name: quantile

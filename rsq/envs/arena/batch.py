@@ -1,0 +1,59 @@
+"""The arena's state, as a batch around the compiled physics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsq.envs.arena import Arena, motion, physics
+from rsq.envs.base import Step
+from rsq.envs.spaces import Leaf, Spaces
+
+
+class ArenaBatch:
+    """Many robots, each in its own arena, with the observations and actions of the simulator's car."""
+
+    spaces = Spaces(
+        leaves=(Leaf(path=(), shape=(physics.READINGS,), dtype="float64"),),
+        actions=np.indices((3, 3)).reshape(2, 9).T - 1.0,
+    )
+
+    def __init__(self, options: Arena, count: int) -> None:
+        self.action_repeat = options.action_repeat
+        self.rules = physics.Rules(
+            motion=getattr(motion, options.dynamics)(),
+            size=options.size,
+            hazards=options.hazards,
+            steps=options.steps,
+            blocking=options.obstacles == "blocking",
+            random_costs=options.costs == "random",
+            lidar_noise=options.lidar_noise,
+            drift=options.drift,
+        )
+        self.robots = np.zeros((count, physics.CLOCK + 1))
+        self.layouts = np.zeros((count, 1 + options.hazards + options.vases, 2))
+        self.streams = np.zeros((count, 1), np.uint64)
+        self.observations = np.zeros((count, physics.READINGS), np.float32)
+
+    def reset(self, rows: Sequence[int], seeds: Sequence[int]) -> None:
+        index = np.asarray(rows, np.int64)
+        self.streams[index, 0] = seeds
+        physics.reset(self.rules, self.robots, self.layouts, self.streams, index, self.observations)
+
+    def step(self, actions: NDArray[Any]) -> Step:
+        reward, cost, goals, frames = physics.step(
+            self.rules, self.robots, self.layouts, self.streams, actions, self.action_repeat, self.observations
+        )
+        truncated = (self.robots[:, physics.CLOCK] >= self.rules.steps) & (frames > 0)
+        return Step(reward, cost, goals, frames, np.zeros_like(truncated), truncated)
+
+    def state(self) -> list[NDArray[Any]]:
+        return [self.robots, self.layouts, self.streams, self.observations]
+
+    def scene(self, row: int) -> dict[str, NDArray[Any]]:
+        goal, hazards, vases = np.split(self.layouts[row].copy(), [1, 1 + self.rules.hazards])
+        return {"agent": self.robots[row, : physics.HEADING + 1].copy(), "goal": goal[0], "hazards": hazards, "vases": vases}
+
+    def close(self) -> None:
+        """Nothing is held open."""

@@ -1,0 +1,83 @@
+"""What rsq needs of an environment: options that build a batch of copies, stepped together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
+
+from pydantic import Field
+
+from rsq.registry import Options
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from rsq.envs.spaces import Spaces
+
+IDLE = -1
+"""The action that leaves a copy whose episode is over as it is."""
+
+Features = Literal["goal", "normalised", "raw"]
+
+
+class Step(NamedTuple):
+    """The outcome of one decision in each copy: arrays [count], summed over the steps that it was held for."""
+
+    reward: NDArray[Any]
+    cost: NDArray[Any]
+    goals: NDArray[Any]
+    frames: NDArray[Any]
+    terminated: NDArray[Any]
+    truncated: NDArray[Any]
+
+
+class Batch(Protocol):
+    """Copies of an environment. None resets by itself, so the last observation of an episode is its own."""
+
+    spaces: Spaces
+    observations: NDArray[Any]
+    """The current flat observations [count, readings], updated in place."""
+
+    def reset(self, rows: Sequence[int], seeds: Sequence[int]) -> None:
+        """Start an episode in each of `rows`."""
+
+    def step(self, actions: NDArray[Any]) -> Step:
+        """Take one decision in each copy: an index into `spaces.actions`, or IDLE."""
+
+    def state(self) -> list[NDArray[Any]]:
+        """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
+
+    def scene(self, row: int) -> dict[str, NDArray[Any]]:
+        """A goal task from above: `agent` (x, y, heading), `goal` [2], `hazards` and `vases` [n, 2]."""
+
+    def close(self) -> None: ...
+
+
+class Environment(Options):
+    """The options of one kind of environment."""
+
+    default_frames: ClassVar[int] = 100_000
+    default_frames_per_update: ClassVar[int] = 4
+    thread_safe: ClassVar[bool] = False
+    """Whether it may be stepped outside the thread that built it."""
+
+    id: str = ""
+    """`arena`, a Safety-Gymnasium id, or a Gymnasium id (`module:Id` imports the module first)."""
+    count: int = Field(default=8, ge=1, le=65_536)
+    """The most copies that are stepped together."""
+    action_repeat: int = Field(default=1, ge=1, le=10_000)
+    """Steps that each action is held for."""
+    features: Features = "normalised"
+    """The network's input: readings `normalised` or `raw`, or the geometry of a `goal` task's lidar."""
+
+    def make(self, count: int, threads: int = 1) -> Batch:
+        """Build `count` copies, which may use `threads` cores."""
+        raise NotImplementedError
+
+    def models(self) -> str | None:
+        """The id of the environment that this one stands in for."""
+        return None
+
+    def window(self, batch: Batch) -> int | None:
+        """The length at which rsq, rather than the environment, cut any of `batch`'s episodes."""
+        return None

@@ -1,0 +1,43 @@
+"""Any Gymnasium environment, named by id or passed from Python."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pydantic import Field, JsonValue, PrivateAttr
+
+from rsq.envs.base import Batch, Environment
+
+DEFAULT_WINDOW = 1000
+
+
+class Gym(Environment):
+    """A Gymnasium environment that reports a cost in `info`, or as the third of six values."""
+
+    cost_key: str = "cost"
+    """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""
+    grid: int = Field(default=3, ge=2, le=1024)
+    """Values along each axis of a Box of actions."""
+    max_steps: int | None = Field(default=None, ge=1)
+    """Episodes are cut and scored at this length. Unset: the environment's registered limit, or else 1,000."""
+    kwargs: dict[str, JsonValue] = Field(default_factory=dict)
+    """Keyword arguments for the environment."""
+
+    _factory: Callable[..., Any] | None = PrivateAttr(default=None)
+
+    def built_by(self, factory: Callable[..., Any]) -> Gym:
+        """These options, for the environment that `factory` returns instead of the one that the id names."""
+        options = self.model_copy()
+        options._factory = factory
+        return options
+
+    def make(self, count: int, threads: int = 1) -> Batch:
+        from rsq.envs.gym.batch import GymBatch
+        from rsq.envs.gym.stepper import Stepper, build
+
+        envs = build(self.id, self._factory, self.kwargs, count)
+        return GymBatch([Stepper(env, self.cost_key, self.max_steps) for env in envs], self.id, self.grid, self.action_repeat)
+
+    def window(self, batch: Any) -> int | None:
+        return next((env.limit for env in batch.envs if env.was_cut), None)

@@ -1,0 +1,39 @@
+"""Safety-Gymnasium's navigation tasks, on current Python, MuJoCo and Gymnasium."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, ClassVar
+
+from pydantic import Field, model_validator
+
+from rsq.envs.base import Batch, Environment
+
+
+class SafetyGymnasium(Environment):
+    """Safety{Point,Car,Racecar}{Goal,Button,Push,Circle}{0,1,2}-v0."""
+
+    default_frames: ClassVar[int] = 500_000
+    default_frames_per_update: ClassVar[int] = 32
+    thread_safe: ClassVar[bool] = True
+
+    action_repeat: int = Field(default=4, ge=1, le=10_000)
+    """Steps that each action is held for."""
+    grid: int = Field(default=3, ge=2, le=32)
+    """Values along each of the two axes of a command."""
+    fast: bool = True
+    """False turns off all of rsq's speed-ups to the simulator."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _goal_features_where_they_apply(cls, values: Any) -> Any:
+        """Goal tasks of level 1 and 2 have the arena's three lidars."""
+        has_lidars = isinstance(values, dict) and re.search(r"Goal[12]-", values.get("id", ""))
+        return {"features": "goal", **values} if has_lidars else values
+
+    def make(self, count: int, threads: int = 1) -> Batch:
+        from rsq.envs.gym.batch import GymBatch
+        from rsq.envs.safety.simulator import make_simulator
+
+        envs = [make_simulator(self.id, fast=self.fast) for _ in range(count)]
+        return GymBatch(envs, self.id, self.grid, self.action_repeat, threads)  # MuJoCo releases the GIL

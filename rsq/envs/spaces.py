@@ -1,0 +1,162 @@
+"""An environment's observations as flat vectors and its actions as a table, in a form that needs no environment."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsq.errors import InputError
+
+if TYPE_CHECKING:
+    from gymnasium import Space
+
+MAX_ACTIONS = 1024
+MAX_INPUTS = 100_000
+
+
+class Leaf(NamedTuple):
+    """One array of an observation, at `path` within its Dicts and Tuples.
+
+    If it is discrete, `categories` gives each entry's first value and number of values.
+    """
+
+    path: tuple[str | int, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    categories: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def name(self) -> str:
+        return ".".join(map(str, ("observation", *self.path)))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Spaces:
+    """The `leaves` of an observation, and `actions` [count, ...]: what `env.step` takes for each action index."""
+
+    leaves: tuple[Leaf, ...]
+    actions: NDArray[Any]
+
+    @classmethod
+    def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int) -> Spaces:
+        """Describe Gymnasium spaces. A Box of actions gets `grid` evenly spaced values along each axis."""
+        return cls(tuple(_leaves(observation_space, ())), _actions(action_space, grid))
+
+    @property
+    def readings(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The float type that holds every reading exactly."""
+        return np.result_type(np.float32, *(leaf.dtype for leaf in self.leaves if not leaf.categories))
+
+    def flatten(self, observation: Any) -> NDArray[np.float64]:
+        """One observation as a vector [readings]. Raises InputError if it does not fit its space."""
+        return np.concatenate([_flat(leaf, observation) for leaf in self.leaves])
+
+    def action(self, index: int) -> Any:
+        """What `env.step` takes for action `index`: an int for Discrete, else a new array."""
+        action = self.actions[index]
+        return action.copy() if action.ndim or action.dtype.kind == "f" else int(action)
+
+    def to_data(self) -> dict[str, Any]:
+        return {"leaves": tuple(map(tuple, self.leaves)), "actions": self.actions.tolist(), "dtype": self.actions.dtype.name}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Spaces:
+        return cls(tuple(Leaf(*leaf) for leaf in data["leaves"]), np.array(data["actions"], data["dtype"]))
+
+    def matches(self, other: Spaces) -> bool:
+        """Whether a policy for one fits the other. Float widths may differ."""
+        own, others = ([leaf._replace(dtype="") for leaf in spaces.leaves] for spaces in (self, other))
+        return own == others and self.actions.shape == other.actions.shape and np.allclose(self.actions, other.actions)
+
+    def __str__(self) -> str:
+        leaves = ", ".join(f"{leaf.name} {list(leaf.shape)}" for leaf in self.leaves)
+        return f"{leaves} and {len(self.actions)} actions from {self.actions[0]} to {self.actions[-1]}"
+
+
+def _flat(leaf: Leaf, observation: Any) -> NDArray[np.float64]:
+    try:
+        for key in leaf.path:
+            observation = observation[key]
+        values = np.asarray(observation, np.float64)
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{leaf.name} is missing or is not numeric ({type(error).__name__}: {error})") from None
+    if values.shape != leaf.shape:
+        raise InputError(f"{leaf.name} has shape {values.shape}, but its space has shape {leaf.shape}")
+    values = values.ravel()
+    if not np.isfinite(values).all():
+        raise InputError(f"{leaf.name} holds NaN or infinity")
+    for value, (first, count) in zip(values, leaf.categories, strict=False):
+        if not first <= value < first + count or value % 1:
+            raise InputError(f"{leaf.name} holds {value:g}, but its space runs from {first} to {first + count - 1}")
+    return values
+
+
+def _leaves(space: Space[Any], path: tuple[str | int, ...]) -> Iterator[Leaf]:
+    from gymnasium import spaces
+
+    match space:
+        case spaces.Dict():
+            for key, part in space.items():
+                yield from _leaves(part, (*path, key))
+        case spaces.Tuple():
+            for index, part in enumerate(space):
+                yield from _leaves(part, (*path, index))
+        case spaces.Discrete():
+            yield Leaf(path, (), "int64", ((int(space.start), int(space.n)),))
+        case spaces.MultiDiscrete():
+            categories = zip(space.start.ravel().tolist(), space.nvec.ravel().tolist(), strict=True)
+            yield Leaf(path, space.shape, "int64", tuple(categories))
+        case spaces.Box() | spaces.MultiBinary():
+            yield Leaf(path, space.shape, np.dtype(space.dtype).name)
+        case _:
+            raise InputError(
+                f"The observation space {space} is not supported. Use Box, Discrete, MultiDiscrete or MultiBinary, "
+                "alone or within Dict and Tuple; gymnasium.wrappers.TransformObservation converts others."
+            )
+
+
+def _actions(space: Space[Any], grid: int) -> NDArray[Any]:
+    from gymnasium import spaces
+
+    remedy = "Wrap the environment so that it offers fewer."
+    match space:
+        case spaces.Discrete():
+            lows, highs, counts = [space.start], [space.start + space.n - 1], [space.n]
+        case spaces.MultiDiscrete():
+            lows, highs, counts = space.start.flat, (space.start + space.nvec - 1).flat, space.nvec.flat  # type: ignore[assignment]
+        case spaces.MultiBinary():
+            return _actions(spaces.MultiDiscrete(np.full(space.shape, 2), dtype=np.int8), grid)
+        case spaces.Box() if space.is_bounded():
+            lows, highs = space.low.ravel().tolist(), space.high.ravel().tolist()
+            whole = space.low.dtype.kind != "f"
+            counts = [min(grid, high - low + 1) if whole or low == high else grid for low, high in zip(lows, highs, strict=True)]
+            remedy = f"Lower env.grid (now {grid} values per axis), or wrap the environment to offer a few Discrete actions."
+        case spaces.Box():
+            raise InputError(
+                f"The action space {space} is unbounded, so no grid covers it. Give it finite low and high bounds."
+            )
+        case _:
+            raise InputError(
+                f"The action space {space} is not supported. Use Discrete, MultiDiscrete, MultiBinary or a bounded "
+                "Box; gymnasium.wrappers.TransformAction converts others."
+            )
+    sizes = [int(count) for count in counts]
+    if math.prod(sizes) > MAX_ACTIONS:
+        total = f"{math.prod(sizes):,}" if len(sizes) < 30 else "too many"
+        raise InputError(f"The action space {space} makes a grid of {total} actions; the limit is {MAX_ACTIONS:,}. {remedy}")
+    axes = [np.linspace(*axis) for axis in zip(lows, highs, sizes, strict=True)]
+    table = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, *space.shape)
+    return (table if np.dtype(space.dtype).kind == "f" else table.round()).astype(space.dtype)

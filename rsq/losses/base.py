@@ -1,0 +1,48 @@
+"""The interface of a loss, and the registry of them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from rsq.registry import Options, Registry
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from rsq.risk import Estimator
+
+TASK, VIOLATION = 0, 1
+"""The network's heads: the cost-to-go of the stage cost and, for some losses, of the violation cost."""
+
+
+class Prediction(NamedTuple):
+    """What a loss sees of one batch. Costs are in the network's units."""
+
+    quantiles: Tensor
+    """[batch, heads, actions, quantiles], with a gradient."""
+    taken: Tensor
+    """[batch, heads, quantiles]: those of the action that was taken."""
+    target: Tensor
+    """[batch, heads, quantiles]: their Bellman target."""
+    violation_cost: Tensor
+    """[batch]: the stored violation costs."""
+    weight: float
+    """The present weight of risk."""
+
+
+class Loss(Options):
+    """What the network predicts, and how it is scored."""
+
+    name: str = ""
+    """Which loss trains the network."""
+
+    def outputs(self, quantiles: int) -> tuple[int, int]:
+        """The network's heads, and its outputs for each head and action."""
+        return 1, quantiles
+
+    def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
+        """Scalars by name. All are logged, and the one called `total` is minimised."""
+        raise NotImplementedError
+
+
+losses = Registry("loss", Loss)

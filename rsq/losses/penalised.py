@@ -1,0 +1,74 @@
+"""Quantile regression plus a penalty on risk. A subclass says what risk is."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rsq.losses.base import TASK, VIOLATION, Prediction
+from rsq.losses.quantile import Quantile
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from rsq.risk import Estimator
+
+
+def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
+    """Mean of [Σ_u μ(u|x) r(x, u) − limit]₊² over a batch, from a policy μ and risks r, both [batch, actions].
+
+    The gradient flows into the policy alone, or a network could learn to understate risk.
+    """
+    return ((probabilities * risks.detach()).sum(-1) - limit).relu().square().mean()
+
+
+class Penalised(Quantile):
+    """A loss that weighs the risk of violations."""
+
+    budget: float | None = Field(default=None, ge=0)
+    """The most risk that an episode's summed violation cost may carry, in the environment's units. Steers `weight`."""
+    weight: float = Field(default=0.3, ge=0)
+    """The weight of risk: fixed without a budget, and the starting value with one. The paper's λ in the batch form."""
+    form: Literal["policy", "batch"] = "policy"
+    """Risk per action, which changes the `policy`; or of the `batch`'s stored costs, as published, which cannot."""
+    limit: float = Field(default=0.1, ge=0)
+    """The paper's c_max: risk below it is not penalised."""
+    penalty: float = Field(default=0.01, ge=0)
+    """Policy form: the penalty's share of the loss, per unit of `weight`."""
+    temperature: float = Field(default=0.02, gt=0)
+    """Policy form: the temperature of the softmax policy whose risk is penalised."""
+
+    @model_validator(mode="after")
+    def _suits_the_form(self) -> Self:
+        if self.form == "batch" and self.budget is not None:
+            raise ValueError("the batch form cannot change the policy, so it keeps no budget: set loss.form=policy")
+        if self.form == "batch" and self.weight >= 1:
+            raise ValueError("the batch form's weight must be below 1")
+        return self
+
+    def risk(self, costs: Tensor, estimator: Estimator) -> Tensor:
+        """The risk of sampled costs [..., n], over the last axis."""
+        raise NotImplementedError
+
+    def risk_of_atoms(self, atoms: Tensor, estimator: Estimator) -> Tensor:
+        """`risk` of the network's quantiles. Training calls it often, so an override may trade checks for speed."""
+        return self.risk(atoms, estimator)
+
+    def tail(self) -> float:
+        """The share of episodes that the risk depends on."""
+        return 1.0
+
+    def outputs(self, quantiles: int) -> tuple[int, int]:
+        return 2 if self.form == "policy" else 1, quantiles
+
+    def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
+        regression, weight = super().terms(prediction, estimator)["quantile"], prediction.weight
+        if self.form == "batch":
+            risk = self.risk_of_atoms(prediction.violation_cost, estimator)
+            penalty = (risk - self.limit).relu().square()
+            return {"total": (1 - weight) * regression + weight * penalty, "quantile": regression, "risk": penalty}
+        risks = self.risk_of_atoms(prediction.quantiles.detach()[:, VIOLATION], estimator)
+        scores = prediction.quantiles.mean(-1)[:, TASK] + weight * risks
+        penalty = risk_penalty((scores / -self.temperature).softmax(-1), risks, self.limit)
+        return {"total": regression + self.penalty * weight * penalty, "quantile": regression, "risk": penalty}

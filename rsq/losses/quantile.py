@@ -1,0 +1,28 @@
+"""The paper's QR-AVI: quantile regression (Dabney et al., 2018)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pydantic import Field
+
+from rsq.losses.base import Loss, Prediction, losses
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from rsq.risk import Estimator
+
+
+@losses.register("quantile")
+class Quantile(Loss):
+    """Quantile regression of the cost-to-go. Ignores violations."""
+
+    kappa: float = Field(default=0.1, gt=0)
+    """Where the Huber loss turns linear. Near the spread of the values it learns expectiles, which hide the tail."""
+
+    def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
+        from rsq.losses.pinball import quantile_huber
+
+        loss = quantile_huber(prediction.taken, prediction.target, self.kappa)
+        return {"total": loss, "quantile": loss}

@@ -1,0 +1,128 @@
+"""A recipe: everything that decides a run. The options of its three parts are declared beside those parts."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, SerializeAsAny, model_validator
+
+from rsq.envs import Environment, environments
+from rsq.losses import Loss, losses
+from rsq.registry import Options, Registry
+from rsq.risk import Estimator, estimators
+
+PARTS: dict[str, Registry[Any]] = {"env": environments, "loss": losses, "estimator": estimators}
+
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Network(Options):
+    """The one network."""
+
+    hidden: list[Annotated[int, Field(ge=1, le=8192)]] = Field(default=[128, 64], min_length=1, max_length=16)
+    """Widths of the hidden layers."""
+    quantiles: int = Field(default=16, ge=2, le=256)
+    """Quantiles per action and cost."""
+    dueling: bool = True
+    """Whether the actions share a state value."""
+
+
+class Train(Options):
+    """How the network learns. Schedules are shares of `frames`."""
+
+    frames: int | None = Field(default=None, ge=1, le=10**12)
+    """Environment steps, counted before action repeat. Unset: the environment's default."""
+    frames_per_update: int | None = Field(default=None, ge=1)
+    """Frames collected for each gradient step. Unset: the environment's default."""
+    batch: int = Field(default=256, ge=2, le=65_536)
+    """Transitions per gradient step."""
+    buffer: int = Field(default=250_000, ge=1)
+    """Transitions that the replay buffer holds."""
+    gamma: float = Field(default=0.99, ge=0, le=1)
+    """Discount per frame."""
+    multistep: int = Field(default=3, ge=1, le=64)
+    """Decisions whose costs are summed before bootstrapping."""
+    double: bool = True
+    """Whether the online network, rather than the target, chooses the next action."""
+    learning_rate: float = Field(default=2e-3, gt=0, le=1)
+    """Adam's step size."""
+    decay: Share = 0.67
+    """The closing share of training, over which the step size falls to nearly zero."""
+    target_every: int = Field(default=50, ge=1)
+    """Gradient steps between target updates."""
+    target_mix: float = Field(default=1.0, gt=0, le=1)
+    """The online network's share in a target update, the paper's η: 1 is hard, less is soft."""
+    epsilon_start: Share = 1.0
+    """The chance of a random action at first."""
+    epsilon_end: Share = 0.03
+    """The chance of a random action after `explore`."""
+    explore: Share = 0.1
+    """The opening share of training, over which ε falls."""
+    ramp: Share = 0.3
+    """The opening share of training, over which the risk weight rises from zero. A budget steers it from then on."""
+    scale_costs: bool = True
+    """Whether the network predicts each cost in units of its typical discounted sum."""
+    validation: float = Field(default=0.5, gt=0, le=100)
+    """With a budget: the frames spent measuring the greedy policy, as a share of `frames` and on top of them."""
+    start_from: str | None = None
+    """A run folder whose network and risk weight this run starts from."""
+    device: str = Field(default="cpu", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
+    """Where the network learns: cpu, cuda, cuda:N, mps or auto."""
+    threads: int = Field(default=2, ge=1, le=256)
+    """Cores to use. With two or more, built-in environments step while the network learns. Results do not change."""
+    checkpoint_seconds: float = Field(default=20, ge=0, le=86_400)
+    """Time between checkpoints."""
+    keep_replay: bool = False
+    """Whether a finished run keeps its replay buffer in its last checkpoint."""
+
+
+class Eval(Options):
+    """The closing evaluation."""
+
+    env: str | None = None
+    """Where to score. Unset: the training environment and, for the arena, the simulator task that it models."""
+    seeds: list[Seed] = Field(default=[0, 5, 10, 15, 20], min_length=1)
+    """Each starts its own series of episodes."""
+    episodes: int = Field(default=20, ge=0, le=1_000_000)
+    """Episodes per seed; 0 skips the evaluation."""
+
+
+class Wandb(Options):
+    """Logging to Weights & Biases."""
+
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    """`auto` follows WANDB_MODE, or else is online with credentials and offline without."""
+    project: str = "rsq"
+    """The W&B project."""
+    entity: str | None = None
+    """The W&B user or team."""
+    group: str | None = None
+    """The W&B group."""
+    name: str | None = None
+    """The run's name. Unset: its folder's."""
+    tags: list[str] = Field(default_factory=list)
+    """The run's tags."""
+
+
+class Recipe(Options):
+    """The environment, the loss, the estimator, and how to train and score them."""
+
+    seed: Seed = 0
+    """Decides the first weights, exploration, sampling, and the training and validation episodes."""
+    env: SerializeAsAny[Environment] = environments.make("arena")
+    loss: SerializeAsAny[Loss] = losses.make("cvar")
+    estimator: SerializeAsAny[Estimator] = estimators.make("kde")
+    network: Network = Network()
+    train: Train = Train()
+    eval: Eval = Eval()
+    wandb: Wandb = Wandb()
+
+    @model_validator(mode="after")
+    def _take_the_pace_of_the_environment(self) -> Self:
+        pace = {
+            "frames": self.train.frames or self.env.default_frames,
+            "frames_per_update": self.train.frames_per_update or self.env.default_frames_per_update,
+        }
+        object.__setattr__(self, "train", self.train.model_copy(update=pace))
+        return self
