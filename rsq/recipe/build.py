@@ -1,0 +1,146 @@
+"""Merge layers of entries into validated options, one section at a time."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from types import NoneType
+from typing import Any, NamedTuple, TypeVar, get_origin
+
+from pydantic.fields import FieldInfo
+
+from rsq.errors import InputError
+from rsq.recipe.convert import convert, members
+from rsq.recipe.entry import Entry, scalar
+from rsq.recipe.model import PARTS, Recipe
+from rsq.registry import OptionError, Options, Registry, suggest, validate
+
+T = TypeVar("T", bound=Options)
+DEFAULTS, OVERRIDES = -1, sys.maxsize  # the layers below and above those of the files
+
+
+class Given(NamedTuple):
+    """An entry and its layer. Lists of these run from the lowest layer to the highest."""
+
+    layer: int
+    entry: Entry
+
+
+def build(cls: type[T], sections: list[Given], prefix: str = "") -> T:
+    """`cls` from the mappings given for it, at the dotted `prefix` of the recipe."""
+    return _build(cls, _by_key(sections, prefix), prefix)
+
+
+def _build(cls: type[T], options: dict[str, list[Given]], prefix: str, **values: Any) -> T:
+    fields = {name.lower(): name for name in cls.model_fields}
+    for key, given in options.items():
+        if key not in fields:
+            raise given[-1].entry.error(prefix + key, _unknown(cls, key, prefix, values))
+        values[fields[key]] = _value(cls.model_fields[fields[key]], given, prefix + fields[key])
+    try:
+        return validate(cls, values)
+    except OptionError as error:
+        key = "".join(error.key)
+        if key.lower() in options:
+            entry = options[key.lower()][-1].entry
+            raise entry.error(prefix + key, error.cause + _percentage(entry, cls.model_fields[key])) from None
+        # No one value is to blame: point at the latest.
+        everything = [each for given in options.values() for each in given]
+        entry = max(everything, key=lambda each: each.layer).entry if everything else Entry(None, "")
+        raise entry.error((prefix + key).rstrip("."), error.cause) from None
+
+
+def _by_key(sections: list[Given], prefix: str) -> dict[str, list[Given]]:
+    """What each layer gives for each key of one section, by lower-case key."""
+    options = defaultdict(list)
+    for layer, section in sections:
+        if not isinstance(section.value, dict | None):
+            name = prefix.rstrip(".")
+            example = f"{prefix}{PARTS[name].key if name in PARTS else 'KEY'}=VALUE"
+            raise section.error(name, f"is a section. Give it indented `key: value` lines, or override {example}.")
+        for dotted, entry in (section.value or {}).items():
+            key, *rest = str(dotted).split(".")
+            options[key.lower()].append(Given(layer, entry.under(rest)))
+    return options
+
+
+def _value(field: FieldInfo, given: list[Given], key: str) -> Any:
+    allowed, last = members(field.annotation), given[-1].entry
+    section = next((each for each in allowed if isinstance(each, type) and issubclass(each, Options)), None)
+    if section and not (last.value is None and NoneType in allowed):
+        default = field.get_default(call_default_factory=True)
+        if isinstance(default, Options):
+            given = [Given(DEFAULTS, Entry.of(default.model_dump(exclude_unset=True), "defaults")), *given]
+        return _part(PARTS[key], given, f"{key}.") if key in PARTS else build(section, given, f"{key}.")
+    if isinstance(last.value, dict) and any((get_origin(each) or each) is dict for each in allowed):
+        merged = None
+        for _, entry in given:
+            merged = _merge(merged, entry.plain())
+        return merged
+    return convert(_latest(given, key), field.annotation, key)
+
+
+def _part(registry: Registry[T], sections: list[Given], prefix: str) -> T:
+    """The part that the latest name picks, without the options left over from earlier choices."""
+    options, key = _by_key(sections, prefix), prefix + registry.key
+    names = options.pop(registry.key)
+    entry = _latest(names, key)
+    if not entry.text or entry.value is None:
+        raise entry.error(key, f"should be a name. {suggest('', registry.names())}")
+    try:
+        name, cls = registry.resolve(entry.text)
+    except InputError as error:
+        raise entry.error(key, str(error)) from None
+    # Naming the same part again is no change, and must not hide a mistake in the layer below.
+    chosen_at = names[-1].layer
+    for layer, earlier in reversed(names):
+        if (earlier.text or "").lower() != name.lower():
+            break
+        chosen_at = layer
+    fields = {each.lower() for each in cls.model_fields}
+    kept = {each: given for each, given in options.items() if each in fields or given[-1].layer >= chosen_at}
+    return _build(cls, kept, prefix, **{registry.key: name})
+
+
+def _latest(given: list[Given], key: str) -> Entry:
+    """The value that wins. One file may not give two, even under different spellings."""
+    for before, after in pairwise(given):
+        if before.layer == after.layer != OVERRIDES:
+            raise after.entry.error(key, f"is repeated from {before.entry.where}. Keep one.")
+    return given[-1].entry
+
+
+def _merge(old: Any, new: Any) -> Any:
+    """Free mappings merge key by key; an empty one clears."""
+    if isinstance(old, dict) and isinstance(new, dict) and new:
+        return old | {key: _merge(old.get(key), value) for key, value in new.items()}
+    return new
+
+
+def _unknown(cls: type[Options], key: str, prefix: str, values: dict[str, Any]) -> str:
+    """Why `key` is no field of `cls`, and what may have been meant."""
+    if key.isdigit():
+        return "is not a key. If it follows a decimal comma, write a point instead."
+    if key == "extends":
+        return "belongs at the top level of a recipe file."
+    part = PARTS.get(prefix.rstrip("."))
+    owner = f" for the {part.kind} {values[part.key]!r}" if part else ""
+    if elsewhere := [each for each in _keys(Recipe()) if each.rpartition(".")[2] == key and each != prefix + key]:
+        return f"unknown key{owner}. Did you mean {' or '.join(map(repr, elsewhere))}?"
+    return f"unknown key{owner}. {suggest(key, [*cls.model_fields, *['extends'] * (not prefix)])}"
+
+
+def _keys(options: Options, prefix: str = "") -> Iterator[str]:
+    for key, value in options:
+        yield prefix + key
+        if isinstance(value, Options):
+            yield from _keys(value, f"{prefix}{key}.")
+
+
+def _percentage(entry: Entry, field: FieldInfo) -> str:
+    """A hint for a percentage given where a fraction belongs."""
+    is_fraction = any(getattr(rule, bound, None) == 1 for rule in field.metadata for bound in ("lt", "le"))
+    number = scalar((entry.text or "").rstrip("% "))
+    if is_fraction and isinstance(number, int | float) and 1 < number < 100:
+        return f" Did you mean {number / 100:.10g}?"
+    return ""
