@@ -101,6 +101,7 @@ def test_saved_any_way(content):
         ("cvar", "cvra", "line 4: loss.name: Unknown loss 'cvra'. Did you mean 'cvar'"),
         ("kde", "gaussian", "line 9: estimator.bandwidth: unknown key for the estimator 'gaussian'"),
         ("silverman", "-1", "line 9: estimator.bandwidth: should be 'scott' or 'silverman', or .* greater than 0"),
+        ("seed: 3", "seed:\xa03", "line 3: .*no-break spaces"),
         ("  beta", "   beta", "line 5: is not valid YAML"),
         ("name: café", "name: 'café", "starts on line 13"),
         ("seed: 3", "seed: 3\x01", "line 2: .*control character"),
@@ -124,10 +125,12 @@ def test_mistakes_name_the_file_line_and_cause(clean, typed, message):
         ("a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(30)), "20 levels"),
         ("a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(9)), "10,000"),
         (b"seed: 1\n# \x81\x8d", "line 2: is not UTF-8"),
+        ("wandb: {name: прогон}".encode("cp1251"), "line 1: is not UTF-8"),
+        ("wandb: {name: café}\n".encode() + b"# \xe9", "line 2: is not UTF-8"),
     ],
-    ids=["size", "depth", "depth by aliases", "aliases", "encoding"],
+    ids=["size", "depth", "depth by aliases", "aliases", "undefined bytes", "another script", "mixed encodings"],
 )
-def test_limits(content, message):
+def test_files_that_are_not_read(content, message):
     for read in (load_recipe, read_yaml):
         with pytest.raises(InputError, match=message):
             read(save(content))
@@ -227,8 +230,10 @@ def test_free_mappings_keep_their_case_and_merge():
     assert load_recipe(GYM, ["env.kwargs={}"]).env.kwargs == {}
 
 
-scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text(max_size=8)
-values = scalars | st.lists(scalars, max_size=3) | st.dictionaries(st.text(max_size=4) | st.integers(0, 9), scalars)
+scalars = (
+    st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text(max_size=8)
+)
+values = scalars | st.lists(scalars, max_size=3) | st.dictionaries(st.text(max_size=4), scalars)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)

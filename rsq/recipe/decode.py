@@ -15,6 +15,8 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Windows-1252 decodes almost any bytes. It would garble these: a UTF-8 character, or a word in another script.
+NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}|[\x80-\xff]{4}")
 
 
 def read_text(path: Path) -> str:
@@ -40,4 +42,5 @@ def _encodings(data: bytes) -> list[str]:
             return [encoding]
     if 0 in data[:2]:  # a recipe starts with an ASCII character, so this is UTF-16 without a mark
         return ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+    uncommented = re.sub(rb"(?m)(^|[ \t])#[^\r\n]*", b"", data)
+    return ["utf-8"] if NOT_WESTERN.search(uncommented) else ["utf-8", "cp1252"]

@@ -53,9 +53,9 @@ def parse(text: str, source: str, *, numbered: bool = True) -> Entry:
             number, problem = text.count("\n", 0, getattr(error, "position", 0)), "it holds a control character"
         if opening := getattr(error, "context_mark", None):
             problem += f", in what starts on line {opening.line + 1}" * (numbered and opening.line < number)
-        remedy = (
-            "Use spaces, not tabs" if "\t" in lines[number] else "Check the indentation, colons, brackets and quotes"
-        )
+        remedy = "Check the indentation, colons, brackets and quotes"
+        if re.search("[\t\xa0]", "".join(lines[max(number - 1, 0) : number + 1])):
+            remedy = "Use plain spaces here and on the line above, not tabs or no-break spaces"
         raise InputError(f"{reader.where(number)}: is not valid YAML: {problem}. {remedy}.") from None
 
 
