@@ -44,12 +44,12 @@ def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:
     top, wanted = _tail(atoms.shape[-1], beta)
     start, limits = _search(atoms.shape[-1], beta)
     if not torch.compiler.is_exporting():
-        return _run(kernels.kde, atoms, top, *map(np.float32, (wanted, start, limits, factor, fixed)))
+        return _run(kernels.kde, atoms, top, limits, *map(np.float32, (wanted, start, factor, fixed)))
     origin, offsets = _centre_on_largest(atoms, top)
     _, deviation = _moments(offsets)
     width = torch.where(deviation == 0, 0.0, factor * deviation + fixed)
     centres, root = offsets / width.clamp(min=float(kernels.TINY)), torch.full_like(width, start)
-    for limit in limits:
+    for limit in limits.tolist():
         gap = centres - root
         tail, height = _rough_tail(gap.abs().clamp(max=float(kernels.ROUGH_FAR)))
         root = root + _newton_step(_mass(gap, tail), height.sum(-1, keepdim=True), wanted).clamp(-limit, limit)
@@ -67,14 +67,14 @@ def _tail(count: int, beta: float) -> tuple[int, float]:
 
 
 @functools.lru_cache
-def _search(count: int, beta: float) -> tuple[float, list[float]]:
+def _search(count: int, beta: float) -> tuple[float, np.ndarray]:
     """Where Newton's method starts, and a limit for each step, in bandwidths. The limits shrink, so it cannot cycle."""
     top, wanted = _tail(count, beta)
     # The VaR if the top atoms and their next neighbour coincided, and the rest were far below.
     start = -normal.quantile(min(wanted / min(top + 1, count), 0.999))
     # The more atoms, the narrower the kernels, and the wider the gaps to cross.
     steps = 2 if count <= 16 else 3 if count <= 32 else 7
-    return start, [1.5 * 0.75**step for step in range(steps)]
+    return start, 1.5 * 0.75 ** np.arange(steps, dtype=np.float32)
 
 
 def _run(kernel: Callable[..., np.ndarray], atoms: Tensor, *settings: object) -> Tensor:

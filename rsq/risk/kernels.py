@@ -56,7 +56,7 @@ def empirical(atoms: np.ndarray, top: int, wanted: float32) -> np.ndarray:
     for first in range(0, rows, LANES):
         _load(atoms, first, block)
         _centre_on_largest(block, top, var)
-        excess[:] = ZERO
+        excess.fill(ZERO)
         for i in range(count):
             for lane in range(LANES):
                 excess[lane] += ZERO if block[i, lane] < ZERO else block[i, lane]
@@ -82,7 +82,7 @@ def gaussian(atoms: np.ndarray, deviations: float32) -> np.ndarray:
 
 @kernel
 def kde(
-    atoms: np.ndarray, top: int, wanted: float32, start: float32, limits: np.ndarray, factor: float32, fixed: float32
+    atoms: np.ndarray, top: int, limits: np.ndarray, wanted: float32, start: float32, factor: float32, fixed: float32
 ) -> np.ndarray:
     """With a bandwidth of factor·σ + fixed.
 
@@ -100,7 +100,7 @@ def kde(
         for lane in range(LANES):
             width[lane] = ZERO if width[lane] == ZERO else factor * width[lane] + fixed
         _divide(block, width)
-        root[:] = start
+        root.fill(start)
         for limit in limits:
             _rough_tails(block, root, mass, density)
             for lane in range(LANES):
@@ -145,7 +145,8 @@ def _centre_on_largest(block: np.ndarray, top: int, origin: np.ndarray) -> None:
 def _moments(block: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None:
     """Each lane's mean and sample standard deviation, scaled so that float32 can hold the squares."""
     count, scale = len(block), np.full(LANES, TINY)
-    mean[:], deviation[:] = ZERO, ZERO
+    mean.fill(ZERO)
+    deviation.fill(ZERO)
     for i in range(count):
         for lane in range(LANES):
             mean[lane] += block[i, lane]
@@ -170,7 +171,8 @@ def _divide(block: np.ndarray, width: np.ndarray) -> None:
 @kernel
 def _rough_tails(block: np.ndarray, root: np.ndarray, mass: np.ndarray, density: np.ndarray) -> None:
     """The first two sums of `_tails`, roughly."""
-    mass[:], density[:] = ZERO, ZERO
+    mass.fill(ZERO)
+    density.fill(ZERO)
     for i in range(len(block)):
         for lane in range(LANES):
             gap = block[i, lane] - root[lane]
@@ -182,7 +184,9 @@ def _rough_tails(block: np.ndarray, root: np.ndarray, mass: np.ndarray, density:
 @kernel
 def _tails(block: np.ndarray, root: np.ndarray, mass: np.ndarray, density: np.ndarray, excess: np.ndarray) -> None:
     """Sums over unit kernels at `block`: their mass above `root`, density at it, and mean excess over it."""
-    mass[:], density[:], excess[:] = ZERO, ZERO, ZERO
+    mass.fill(ZERO)
+    density.fill(ZERO)
+    excess.fill(ZERO)
     for i in range(len(block)):
         for lane in range(LANES):
             gap = block[i, lane] - root[lane]
