@@ -1,8 +1,12 @@
 """The failures that are reported to the user as one plain message."""
 
+import errno
+import os
+import sys
+
 
 class RsqError(Exception):
-    """Work that could not go on, such as an environment that failed or a full disk."""
+    """Work that could not go on, such as training that diverged."""
 
     exit_code = 1
 
@@ -17,9 +21,24 @@ class EnvironmentFailed(InputError):
     """The environment raised, or returned something that does not fit its spaces."""
 
 
+class WriteFailed(RsqError):
+    """A file could not be written. What it held before is untouched."""
+
+    def __init__(self, path: str | os.PathLike[str], cause: OSError) -> None:
+        full = cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "The disk or a quota is full: free some space." if full else "Choose a place that can be written."
+        super().__init__(f"Cannot write {path}: {cause.strerror or cause}. {remedy}")
+        self.exit_code = RsqError.exit_code if full else InputError.exit_code
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal stopped a fit. The message says how to resume it."""
 
     def __init__(self, message: str, signal_number: int) -> None:
         super().__init__(message)
         self.exit_code = 128 + signal_number
+
+
+def say(message: str) -> None:
+    """Tell the user something that is not a result. Results alone go to standard output."""
+    print(message, file=sys.stderr, flush=True)

@@ -8,7 +8,11 @@ import numba
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Decorator. Numba caches beside the source, or in the user's cache folder if the install is read-only."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither place is writable: compile in every process

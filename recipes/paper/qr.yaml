@@ -10,6 +10,7 @@ network:
   hidden: [120, 84]
   quantiles: 32
   dueling: false
+  layer_norm: false
 train:
   frames: 1_000_000 # our choice: the paper gives no training length
   frames_per_update: 10
@@ -17,7 +18,6 @@ train:
   buffer: 500_000
   gamma: 0.99
   multistep: 1
-  double: false
   learning_rate: 2.5e-4
   decay: 0
   target_every: 50 # 500 frames

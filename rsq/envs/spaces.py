@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from gymnasium import Space
 
 MAX_ACTIONS = 1024
-MAX_INPUTS = 100_000
 
 
 class Leaf(NamedTuple):
@@ -70,7 +69,11 @@ class Spaces:
         return action.copy() if action.ndim or action.dtype.kind == "f" else int(action)
 
     def to_data(self) -> dict[str, Any]:
-        return {"leaves": tuple(map(tuple, self.leaves)), "actions": self.actions.tolist(), "dtype": self.actions.dtype.name}
+        return {
+            "leaves": tuple(map(tuple, self.leaves)),
+            "actions": self.actions.tolist(),
+            "dtype": self.actions.dtype.name,
+        }
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Spaces:
@@ -142,8 +145,13 @@ def _actions(space: Space[Any], grid: int) -> NDArray[Any]:
         case spaces.Box() if space.is_bounded():
             lows, highs = space.low.ravel().tolist(), space.high.ravel().tolist()
             whole = space.low.dtype.kind != "f"
-            counts = [min(grid, high - low + 1) if whole or low == high else grid for low, high in zip(lows, highs, strict=True)]
-            remedy = f"Lower env.grid (now {grid} values per axis), or wrap the environment to offer a few Discrete actions."
+            counts = [
+                min(grid, high - low + 1) if whole or low == high else grid
+                for low, high in zip(lows, highs, strict=True)
+            ]
+            remedy = (
+                f"Lower env.grid (now {grid} values per axis), or wrap the environment to offer a few Discrete actions."
+            )
         case spaces.Box():
             raise InputError(
                 f"The action space {space} is unbounded, so no grid covers it. Give it finite low and high bounds."
@@ -156,7 +164,9 @@ def _actions(space: Space[Any], grid: int) -> NDArray[Any]:
     sizes = [int(count) for count in counts]
     if math.prod(sizes) > MAX_ACTIONS:
         total = f"{math.prod(sizes):,}" if len(sizes) < 30 else "too many"
-        raise InputError(f"The action space {space} makes a grid of {total} actions; the limit is {MAX_ACTIONS:,}. {remedy}")
+        raise InputError(
+            f"The action space {space} makes a grid of {total} actions; the limit is {MAX_ACTIONS:,}. {remedy}"
+        )
     axes = [np.linspace(*axis) for axis in zip(lows, highs, sizes, strict=True)]
     table = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, *space.shape)
     return (table if np.dtype(space.dtype).kind == "f" else table.round()).astype(space.dtype)

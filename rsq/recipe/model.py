@@ -26,6 +26,8 @@ class Network(Options):
     """Quantiles per action and cost."""
     dueling: bool = True
     """Whether the actions share a state value."""
+    layer_norm: bool = True
+    """Whether each hidden layer is normalised."""
 
 
 class Train(Options):
@@ -43,13 +45,11 @@ class Train(Options):
     """Discount per frame."""
     multistep: int = Field(default=3, ge=1, le=64)
     """Decisions whose costs are summed before bootstrapping."""
-    double: bool = True
-    """Whether the online network, rather than the target, chooses the next action."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
     """Adam's step size."""
     decay: Share = 0.67
     """The closing share of training, over which the step size falls to nearly zero."""
-    target_every: int = Field(default=50, ge=1)
+    target_every: int = Field(default=32, ge=1)
     """Gradient steps between target updates."""
     target_mix: float = Field(default=1.0, gt=0, le=1)
     """The online network's share in a target update, the paper's η: 1 is hard, less is soft."""

@@ -30,6 +30,7 @@ class ArenaBatch:
             random_costs=options.costs == "random",
             lidar_noise=options.lidar_noise,
             drift=options.drift,
+            variation=motion.CAR_VARIATION if options.dynamics == "car" else 0.0,
         )
         self.robots = np.zeros((count, physics.CLOCK + 1))
         self.layouts = np.zeros((count, 1 + options.hazards + options.vases, 2))
@@ -53,7 +54,12 @@ class ArenaBatch:
 
     def scene(self, row: int) -> dict[str, NDArray[Any]]:
         goal, hazards, vases = np.split(self.layouts[row].copy(), [1, 1 + self.rules.hazards])
-        return {"agent": self.robots[row, : physics.HEADING + 1].copy(), "goal": goal[0], "hazards": hazards, "vases": vases}
+        return {
+            "agent": self.robots[row, : physics.HEADING + 1].copy(),
+            "goal": goal[0],
+            "hazards": hazards,
+            "vases": vases,
+        }
 
     def close(self) -> None:
         """Nothing is held open."""

@@ -29,6 +29,7 @@ _CAR_RESPONSE = [
     [-0.192, 0.752, 0.000, 0.00, 0.48, 1.26, 0.055, 0.16],
 ]
 _CAR_SLIP_AND_LAG = [0.046, 0.085, 0.5]
+CAR_VARIATION = 0.1  # gains vary by this share between episodes, so that no policy leans on the exact fit
 
 # The paper gives no dimensions: these are the car's, with a wheel speed that gives its top speed of 0.75 m/s.
 WHEEL_RADIUS, HALF_TRACK, WHEEL_SPEED = 0.05, 0.13, 15.0

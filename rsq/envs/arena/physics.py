@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsq.envs.arena.motion import LAG, SLIP, SLIP_V, STEP_SECONDS, V0, V_NOISE, VV, W0, W_NOISE, WV, WVW, WW
+from rsq.envs.base import IDLE
+from rsq.envs.sensors import BINS, LIDAR_RANGE, VELOCITY_X, VELOCITY_Y, YAW_RATE
 from rsq.jit import kernel
 
 Floats = NDArray[np.floating]
 Stream = NDArray[np.uint64]
 
 X, Y, HEADING, V, W, V_GAIN, W_GAIN, SLIDING, CLOCK = range(9)
-READINGS, BINS, LIDAR_RANGE, FIRST_LIDAR, SPEED_READING, YAW_READING = 72, 16, 3.0, 24, 4, 8
+READINGS, FIRST_LIDAR = 72, 24
 GOAL_RADIUS, HAZARD_RADIUS = 0.3, 0.2
 VASE_RADIUS = 0.14  # the half diagonal of a vase: the lidar cannot tell which way its corners point
 ROBOT_KEEPOUT, GOAL_KEEPOUT, HAZARD_KEEPOUT, VASE_KEEPOUT = 0.4, 0.305, 0.18, 0.15
@@ -74,7 +76,10 @@ def _place(rules: Rules, robot: Floats, layout: Floats, stream: Stream, row: int
     """Put object `row` clear of the robot and of the first `placed` objects."""
     own = _keepout(rules, row)
     for _ in range(PLACEMENT_TRIES):
-        x, y = _uniform(stream, own - rules.size, rules.size - own), _uniform(stream, own - rules.size, rules.size - own)
+        x, y = (
+            _uniform(stream, own - rules.size, rules.size - own),
+            _uniform(stream, own - rules.size, rules.size - own),
+        )
         free = (x - robot[X]) ** 2 + (y - robot[Y]) ** 2 >= (own + ROBOT_KEEPOUT) ** 2
         for other in range(placed):
             apart = (x - layout[other, 0]) ** 2 + (y - layout[other, 1]) ** 2 >= (own + _keepout(rules, other)) ** 2
@@ -86,10 +91,11 @@ def _place(rules: Rules, robot: Floats, layout: Floats, stream: Stream, row: int
 
 @kernel
 def _observe(rules: Rules, robot: Floats, layout: Floats, stream: Stream, out: Floats) -> None:
-    """The simulator's 72 readings. Only speed, yaw rate and the three lidars are modelled; the rest read zero."""
+    """The simulator's 72 readings. Only velocity, yaw rate and the three lidars are modelled; the rest read zero."""
     out[:] = 0.0
-    out[SPEED_READING] = robot[V] + 0.2 * rules.variation * _noise(stream)
-    out[YAW_READING] = robot[W] + 1.0 * rules.variation * _noise(stream)
+    out[VELOCITY_X] = rules.motion[0, SLIP] * robot[W] + 0.5 * rules.variation * _noise(stream)
+    out[VELOCITY_Y] = robot[V] + 0.2 * rules.variation * _noise(stream)
+    out[YAW_RATE] = robot[W] + 1.0 * rules.variation * _noise(stream)
     for row in range(len(layout)):
         dx, dy = layout[row, 0] - robot[X], layout[row, 1] - robot[Y]
         distance = np.sqrt(dx * dx + dy * dy)
@@ -190,6 +196,8 @@ def step(
     """Hold each action for `repeat` steps or to the episode's end. Returns [4, robots]: reward, cost, goals, frames."""
     totals = np.zeros((4, len(robots)))
     for i in range(len(robots)):
+        if actions[i] == IDLE:
+            continue
         robot, layout, stream = robots[i], layouts[i], streams[i]
         for _ in range(min(repeat, rules.steps - int(robot[CLOCK]))):
             before = _goal_distance(robot, layout)

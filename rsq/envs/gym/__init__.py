@@ -37,7 +37,9 @@ class Gym(Environment):
         from rsq.envs.gym.stepper import Stepper, build
 
         envs = build(self.id, self._factory, self.kwargs, count)
-        return GymBatch([Stepper(env, self.cost_key, self.max_steps) for env in envs], self.id, self.grid, self.action_repeat)
+        return GymBatch(
+            [Stepper(env, self.cost_key, self.max_steps) for env in envs], self.id, self.grid, self.action_repeat
+        )
 
     def window(self, batch: Any) -> int | None:
         return next((env.limit for env in batch.envs if env.was_cut), None)

@@ -33,7 +33,9 @@ def build(env_id: str, factory: Callable[..., Any] | None, kwargs: dict[str, Any
         envs = [make(**kwargs) for _ in range(count)]
     except Exception as error:
         raise InputError(f"Building the environment {env_id} failed: {type(error).__name__}: {error}") from error
-    if missing := [name for name in ("observation_space", "action_space", "reset", "step") if not hasattr(envs[0], name)]:
+    if missing := [
+        name for name in ("observation_space", "action_space", "reset", "step") if not hasattr(envs[0], name)
+    ]:
         raise InputError(f"{env_id} gave {envs[0]!r}, which is not a Gymnasium environment: it has no {missing[0]}.")
     if count > 1 and getattr(envs[0], "unwrapped", envs[0]) is getattr(envs[1], "unwrapped", envs[1]):
         raise InputError(f"{env_id} returns the same environment each time. It must build a new one at each call.")

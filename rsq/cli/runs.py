@@ -1,0 +1,83 @@
+"""The commands that make or use one run: fit, eval and export."""
+
+import contextlib
+import sys
+from argparse import ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import Any
+
+from rsq.cli.arguments import add_command, add_recipe, add_run
+from rsq.errors import say
+
+
+def add_commands(commands: Any) -> None:
+    parser = add_command(commands, "fit", fit)
+    add_recipe(parser)
+    parser.add_argument("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
+    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint in --out")
+
+    parser = add_command(commands, "eval", evaluate)
+    add_run(parser)
+    parser.add_argument("--env", metavar="ID", help="default: the recipe's eval.env, or else the training environment")
+    parser.add_argument("--seeds", type=_seeds, metavar="A,B", help="default: 0,5,10,15,20")
+    parser.add_argument("--episodes", type=int, metavar="N", help="episodes for each seed (default: 20)")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+    parser = add_command(commands, "export", export)
+    add_run(parser)
+    parser.add_argument("--out", required=True, type=Path, metavar="FILE.onnx", help="the file to write")
+
+
+def fit(options: Namespace) -> None:
+    """Train a policy, and score it."""
+    from rsq import training
+    from rsq.run import Run
+
+    run = Run(training.fit(options.recipe, options.overrides, options.out, resume=options.resume))
+
+    from rsq.evaluation.report import print_scores
+
+    print_scores(run.scores())
+    print(f"\nThe run is in {run.path}")
+
+
+def evaluate(options: Namespace) -> None:
+    """Score a run's policy, with intervals and a verdict on its budget."""
+    import json
+
+    from rsq.run import Run
+
+    Run.open(options.run)  # before the slow imports
+
+    from rsq import evaluation
+    from rsq.evaluation.report import print_scores
+
+    with contextlib.redirect_stdout(sys.stderr):  # an environment may print
+        score = evaluation.evaluate(
+            options.run, env=options.env, seeds=options.seeds, episodes=options.episodes, trust=options.trust
+        )
+    if options.json:
+        print(json.dumps(score))
+    else:
+        print_scores([score])
+
+
+def export(options: Namespace) -> None:
+    """Write a run's policy as one ONNX file."""
+    from rsq.run import Run
+
+    run = Run.open(options.run)
+    run.check_output(options.out)
+
+    from rsq.policy import load_agent
+    from rsq.policy.export import export_onnx
+
+    export_onnx(load_agent(run, options.trust), options.out)
+    say(f"Wrote {options.out}")
+
+
+def _seeds(text: str) -> list[int]:
+    try:
+        return [int(seed) for seed in text.strip("[] ").split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"should be whole numbers with commas between, such as 0,5,10, not {text!r}") from None

@@ -1,0 +1,104 @@
+"""Score a trained policy on fresh episodes."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from rsq.cpu import one_thread
+from rsq.envs import Environment, Gym, environments
+from rsq.envs.base import Batch
+from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.errors import InputError, WriteFailed, say
+from rsq.evaluation.episodes import play
+from rsq.evaluation.scores import score
+from rsq.policy import load_agent
+from rsq.policy.agent import Agent
+from rsq.progress import Progress
+from rsq.recipe.model import Eval
+from rsq.registry import OptionError, validate
+from rsq.run import Run
+
+__all__ = ["evaluate"]
+
+SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "max_steps", "fast")
+
+
+def evaluate(
+    run: str | os.PathLike[str],
+    *,
+    env: Any = None,
+    seeds: list[int] | None = None,
+    episodes: int | None = None,
+    trust: bool = False,
+) -> dict[str, Any]:
+    """Score the policy in the folder `run` on `episodes` episodes for each of `seeds`: by default, 20 for each of 5.
+
+    `env` is as for `rsq.fit`; by default it is the recipe's `eval.env`, or else the training environment. With
+    `trust`, modules that the run names may be imported. The run's eval.json keeps the result, unless it holds a
+    larger evaluation on that environment.
+    """
+    given = {name: value for name, value in (("seeds", seeds), ("episodes", episodes)) if value is not None}
+    protocol = validate(Eval, given)
+    if not protocol.episodes:
+        raise OptionError(("episodes",), "should be at least 1.")
+    folder = Run.open(run)
+    options = environment_of(folder, env, trust)
+    with one_thread():
+        result = score_on(load_agent(folder, trust), options, protocol, threads=os.cpu_count() or 1)
+    try:
+        folder.keep_score(result)
+    except WriteFailed as error:
+        say(f"The result is not saved. {error}")
+    return result
+
+
+def environment_of(run: Run, env: Any, trust: bool) -> Environment:
+    """The environment to play `run` on: `env` if the user named one, or else the one that its recipe names."""
+    settings = run.settings()
+    if env is None:
+        env = settings["eval"]["env"] or settings["env"]["id"]
+        run.check_import(env, trust)
+    return like(settings["env"], env)
+
+
+def like(trained: dict[str, Any], env: Any) -> Environment:
+    """`env`, which is an id or as for `rsq.fit`, with the options that it shares with the `trained` environment."""
+    if not isinstance(env, str):
+        from rsq.envs.gym.stepper import factory_of
+
+        env_id, factory = factory_of(env)
+        options = like(trained, env_id)
+        assert isinstance(options, Gym)
+        return options.built_by(factory)
+    env, kind = environments.resolve(env)
+    same = env.rpartition(":")[2] == trained["id"].rpartition(":")[2]
+    names = [name for name in (trained if same else SHARED_OPTIONS) if name in trained and name in kind.model_fields]
+    return environments.make(env, **{name: trained[name] for name in names})
+
+
+@contextlib.contextmanager
+def batch_for(agent: Agent, env: Environment, episodes: int, threads: int = 1) -> Iterator[Batch]:
+    """Enough copies of `env` for `episodes`, checked to suit `agent`."""
+    with contextlib.closing(env.make(min(env.count, episodes), threads)) as batch:
+        if not agent.spaces.matches(batch.spaces):
+            raise InputError(f"The policy is for {agent.spaces}, but {env.id} has {batch.spaces}.")
+        yield batch
+
+
+def score_on(
+    agent: Agent, env: Environment, protocol: Eval, threads: int, pause: Callable[[], None] = lambda: None
+) -> dict[str, Any]:
+    """Play and score the episodes of `protocol`. `pause` is called between steps."""
+    series = list(dict.fromkeys(protocol.seeds))
+    seeds = np.concatenate([episode_seeds(Purpose.EVALUATION, seed, protocol.episodes) for seed in series])
+    with batch_for(agent, env, len(seeds), threads) as batch, Progress(f"Scoring on {env.id}", len(seeds)) as progress:
+
+        def tick(done: int) -> None:
+            progress.show(done)
+            pause()
+
+        episodes = play(agent, batch, seeds, tick)
+        return {"env": env.id, **score(episodes, agent.loss), "seeds": series, "window": env.window(batch)}

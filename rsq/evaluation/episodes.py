@@ -1,0 +1,42 @@
+"""Play whole episodes with the greedy policy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from rsq.envs.base import IDLE, Batch
+from rsq.policy.agent import Agent
+
+
+class Episodes(NamedTuple):
+    """Arrays [episodes]. Sums are undiscounted."""
+
+    seed: NDArray[Any]
+    reward: NDArray[Any]
+    cost: NDArray[Any]
+    goals: NDArray[Any]
+    frames: NDArray[Any]
+
+
+def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[int], None] = lambda _: None) -> Episodes:
+    """One episode for each seed. After every step, `tick` is given the number that are over."""
+    totals = np.zeros((4, len(seeds)))
+    playing = np.full(len(batch.observations), -1)  # the episode in each copy
+    started = 0
+    while started < len(seeds) or (playing >= 0).any():
+        free = np.flatnonzero(playing < 0)[: len(seeds) - started]
+        if len(free):
+            playing[free] = started + np.arange(len(free))
+            batch.reset(free, seeds[playing[free]])
+            started += len(free)
+        rows = np.flatnonzero(playing >= 0)
+        actions = np.full(len(playing), IDLE)
+        actions[rows] = agent(torch.from_numpy(batch.observations[rows]))[0].numpy()
+        step = batch.step(actions)
+        totals[:, playing[rows]] += np.stack([step.reward, step.cost, step.goals, step.frames])[:, rows]
+        playing[step.terminated | step.truncated] = -1
+        tick(started - int((playing >= 0).sum()))
+    return Episodes(seeds, *totals)

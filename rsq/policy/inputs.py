@@ -1,0 +1,74 @@
+"""From an environment's flat readings to the network's inputs."""
+
+import torch
+from torch import Tensor, nn
+
+from rsq.envs.base import Features
+from rsq.envs.sensors import LIDAR_READINGS, YAW_RATE
+from rsq.envs.spaces import Spaces
+from rsq.errors import InputError
+from rsq.policy.geometry import FEATURES, geometry
+
+MAX_INPUTS = 100_000
+CLIP = 10.0  # standard deviations
+
+
+class Inputs(nn.Module):
+    """Two steps: `perceive` gives the observation that replay stores, and `forward` gives the network's inputs.
+
+    What is slow to compute belongs to the first step. What is bulky, or changes during training, to the second.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    count: Tensor
+
+    def __init__(self, spaces: Spaces, features: Features) -> None:
+        super().__init__()
+        self.features = features
+        kinds = [kind for leaf in spaces.leaves for kind in leaf.categories or [None] * leaf.size]
+        if features == "goal":
+            if len(spaces.leaves) > 1 or any(kinds) or len(kinds) <= YAW_RATE + LIDAR_READINGS:
+                raise InputError(f"env.features: goal needs the readings of a Goal task, not {spaces}. Use normalised.")
+            kinds = [None] * FEATURES
+        self.discrete = [(column, *kind) for column, kind in enumerate(kinds) if kind]
+        self.continuous = [column for column, kind in enumerate(kinds) if not kind]
+        self.stored = len(kinds)
+        self.size = len(self.continuous) + sum(values for _, _, values in self.discrete)
+        if not 0 < self.size <= MAX_INPUTS:
+            raise InputError(
+                f"The observation makes {self.size:,} inputs, and the network takes 1 to {MAX_INPUTS:,}. "
+                "Each value of a Discrete is one input: wrap the environment so that it reports fewer."
+            )
+        exact = features == "normalised" and spaces.dtype.itemsize > 4
+        self.dtype = torch.float64 if exact else torch.float32
+        self.register_buffer("mean", torch.zeros(len(self.continuous), dtype=torch.float64))
+        self.register_buffer("variance", torch.zeros(len(self.continuous), dtype=torch.float64))
+        self.register_buffer("count", torch.zeros((), dtype=torch.float64))
+
+    def perceive(self, readings: Tensor) -> Tensor:
+        """Observations [batch, stored] of `readings` [batch, n], sharing no memory with them."""
+        return geometry(readings) if self.features == "goal" else readings.to(self.dtype, copy=True)
+
+    def calibrate(self, observations: Tensor) -> None:
+        """Fold `observations` into the running mean and variance."""
+        if self.features != "normalised" or not self.continuous:
+            return
+        offsets = observations[:, self.continuous].double() - self.mean
+        self.count += len(offsets)
+        share = len(offsets) / self.count
+        variance, shift = torch.var_mean(offsets, 0, correction=0)
+        self.mean += share * shift
+        self.variance += share * (variance - self.variance + (1 - share) * shift**2)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """Inputs [batch, size]: continuous readings, then each discrete one as a one-hot vector."""
+        values = observations[:, self.continuous] if self.discrete else observations
+        if self.features == "normalised":
+            deviation = torch.where(self.variance > 0, self.variance.sqrt(), 1.0)
+            values = ((values - self.mean.to(values.dtype)) / deviation.to(values.dtype)).clamp(-CLIP, CLIP)
+        one_hot = [
+            observations[:, column, None] == first + torch.arange(count, device=values.device).to(values.dtype)
+            for column, first, count in self.discrete
+        ]
+        return torch.cat([each.float() for each in (values, *one_hot)], -1) if one_hot else values.float()

@@ -1,0 +1,40 @@
+"""Everything that a recipe can name, as text."""
+
+import inspect
+import json
+from collections.abc import Iterator
+
+from rsq.envs import Gym, SafetyGymnasium
+from rsq.recipe.files import shipped_recipes
+from rsq.recipe.model import PARTS, Recipe
+from rsq.registry import Options
+
+FAMILIES: dict[str, list[tuple[str, type[Options]]]] = {
+    "env": [("SafetyCarGoal2-v0, ...", SafetyGymnasium), ("CartPole-v1, my_module:MyEnv-v0, ...", Gym)]
+}
+
+
+def listing() -> str:
+    lines = ["recipes", *(f"  {name}" for name in shipped_recipes())]
+    for section, registry in PARTS.items():
+        lines += ["", f"{section}.{registry.key}"]
+        for name, cls in [*registry.items(), *FAMILIES.get(section, [])]:
+            lines += [f"  {name}: {_summary(cls)}", *(f"    {line}" for line in _options(cls, registry.key))]
+    for section, field in Recipe.model_fields.items():
+        if section not in PARTS and isinstance(field.default, Options):
+            cls = type(field.default)
+            lines += ["", f"{section}: {_summary(cls)}", *(f"    {line}" for line in _options(cls))]
+    return "\n".join(lines) + "\n"
+
+
+def _summary(cls: type) -> str:
+    return inspect.cleandoc(cls.__doc__ or "").partition("\n")[0]
+
+
+def _options(cls: type[Options], key: str = "") -> Iterator[str]:
+    for name, field in cls.model_fields.items():
+        if name != key:
+            default = (
+                "?" if field.is_required() else json.dumps(field.get_default(call_default_factory=True), default=str)
+            )
+            yield f"{name + '=' + default:28} {field.description or ''}".rstrip()

@@ -1,0 +1,189 @@
+"""The run folder: its files, its format version, and who may write to it. Importing this does not import torch."""
+
+import contextlib
+import csv
+import importlib.metadata
+import io
+import os
+import platform
+import re
+import secrets
+import shlex
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from filelock import FileLock, Timeout
+
+import rsq
+from rsq.errors import InputError, WriteFailed
+from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
+from rsq.storage import PARTIAL, read_json, write_json, write_text
+
+FORMAT = 1
+LOCK = ".lock"
+LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
+INCIDENTAL = ("eval.", "wandb.", "train.device", "train.threads", "train.checkpoint_seconds", "train.keep_replay")
+"""Recipe keys that do not decide what is learned."""
+
+
+class Run:
+    """A run folder. Nothing in it names its own place, so it can be moved."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.info_file = self.path / "run.json"
+        self.recipe_file = self.path / "recipe.yaml"
+        self.policy_file = self.path / "policy.pt"
+        self.metrics_file = self.path / "metrics.csv"
+        self.scores_file = self.path / "eval.json"
+        self.checkpoints = self.path / "checkpoints"
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """An existing run, in a format that this release reads."""
+        run = cls(path)
+        if not run.exists():
+            raise InputError(f"{path} is not a run folder: it has no run.json. Name a folder that `rsq fit` wrote.")
+        version = run.info().get("format")
+        if not isinstance(version, int):
+            raise InputError(f"{run.info_file} is damaged: it gives no format version.")
+        if version > FORMAT:
+            raise InputError(
+                f"{path} is in run format {version}, which is newer than this rsq reads (up to {FORMAT}). Upgrade rsq."
+            )
+        return run
+
+    @classmethod
+    def fresh(cls, name: str) -> Self:
+        """A place under runs/ that no other run has, even one started in the same second."""
+        stem = re.sub(r"[^\w.-]+", "-", name)[:60]
+        return cls(Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"))
+
+    def exists(self) -> bool:
+        return self.info_file.is_file()
+
+    def finished(self) -> bool:
+        return self.exists() and self.info().get("status") == "finished"
+
+    def info(self) -> dict[str, Any]:
+        return read_json(self.info_file, dict)
+
+    def record(self, **facts: Any) -> None:
+        """Add to run.json."""
+        write_json(self.info_file, {**self.info(), **facts})
+
+    def settings(self) -> dict[str, Any]:
+        """The recipe as plain data, read without importing anything that it names."""
+        return read_yaml(self.recipe_file)
+
+    def metrics(self) -> list[dict[str, float]]:
+        """The rows of metrics.csv, without their empty cells."""
+        if not self.metrics_file.exists():
+            return []
+        try:
+            with self.metrics_file.open(encoding="utf-8-sig", newline="") as file:
+                return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(file)]
+        except (ValueError, TypeError, csv.Error) as error:
+            raise InputError(f"{self.metrics_file} is damaged: {error}.") from None
+
+    def write_metrics(self, rows: Sequence[dict[str, float]]) -> None:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, dict.fromkeys(name for row in rows for name in row), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        write_text(self.metrics_file, text.getvalue())
+
+    def scores(self) -> list[dict[str, Any]]:
+        """One evaluation for each environment."""
+        return read_json(self.scores_file, list) if self.scores_file.exists() else []
+
+    def keep_score(self, score: dict[str, Any]) -> None:
+        """Put `score` in eval.json, unless that holds a larger evaluation on the same environment."""
+        scores = {each["env"]: each for each in self.scores()}
+        if score["episodes"] >= scores.get(score["env"], score)["episodes"]:
+            write_json(self.scores_file, list({**scores, score["env"]: score}.values()))
+
+    def check_import(self, name: str, trust: bool) -> None:
+        """Refuse a part that the run names as `module:name`, unless the user trusts it or imported the module."""
+        module = name.rpartition(":")[0]
+        if module and not trust and module not in sys.modules:
+            raise InputError(
+                f"{self.path} names {name!r}, and importing the module {module!r} would run its code. If you trust "
+                "it, pass --trust (trust=True in Python). An environment can also be named with --env."
+            )
+
+    def check_output(self, out: Path) -> None:
+        """Refuse to write a product of this run over one of its own files."""
+        own = (self.info_file, self.recipe_file, self.policy_file, self.metrics_file, self.scores_file)
+        if out.is_dir() or out.resolve() in (each.resolve() for each in (*own, *self.checkpoints.glob("*"))):
+            raise InputError(f"{out} is a folder or a part of the run. Name another file to write.")
+
+    def resume_command(self) -> str:
+        return shlex.join(["rsq", "fit", str(self.recipe_file), "--out", str(self.path), "--resume"])
+
+    def check_trainable(self, recipe: Recipe, resume: bool) -> None:
+        """Refuse to train `recipe` here if that would overwrite or mix anything."""
+        if not self.exists():
+            if self.path.exists() and not self.path.is_dir():
+                raise InputError(f"{self.path} is a file. Give --out a new or empty folder.")
+            if any(each.name != LOCK and each.suffix != PARTIAL for each in self.path.glob("*")):
+                raise InputError(f"{self.path} holds files that are not a run. Give --out a new or empty folder.")
+            return
+        Run.open(self.path)
+        with self._lock() if (self.path / LOCK).exists() else contextlib.nullcontext():
+            if not resume:
+                raise InputError(f"{self.path} already holds a run. Choose another --out, or add --resume to go on.")
+        saved = flatten(self.settings()) if self.recipe_file.exists() else {}
+        given = flatten(recipe.model_dump(mode="json"))
+        changes = [
+            f"{key} was {saved[key]} and is now {given.get(key, 'unset')}"
+            for key in saved
+            if not key.startswith(INCIDENTAL) and saved[key] != given.get(key)
+        ]
+        if changes:
+            raise InputError(
+                f"The recipe has changed since {self.path} began: {'; '.join(changes)}. "
+                f"Choose another --out, or go on as it was with: {self.resume_command()}"
+            )
+
+    @contextlib.contextmanager
+    def training(self, recipe: Recipe, resume: bool) -> Iterator[None]:
+        """Create the run if it is new, and keep other processes out of it."""
+        existed = self.exists()
+        self.check_trainable(recipe, resume)
+        with self._lock():
+            if self.exists() != existed:
+                raise self._in_use()
+            if not existed:
+                write_json(self.info_file, {"format": FORMAT, "status": "training", "versions": _versions()})
+            if not self.recipe_file.exists():
+                write_text(self.recipe_file, dump_recipe(recipe))
+            yield
+
+    @contextlib.contextmanager
+    def _lock(self) -> Iterator[None]:
+        lock = FileLock(self.path / LOCK, timeout=0)  # the system releases it if the process is killed
+        try:
+            lock.acquire()
+        except Timeout:
+            raise self._in_use() from None
+        except OSError as error:
+            raise WriteFailed(self.path, error) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _in_use(self) -> InputError:
+        return InputError(f"Another process is already training in {self.path}. Wait for it, or choose another --out.")
+
+
+def _versions() -> dict[str, str]:
+    versions = {"rsq": rsq.__version__, "python": platform.python_version()}
+    for library in LIBRARIES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[library] = importlib.metadata.version(library)
+    return versions

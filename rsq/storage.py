@@ -1,0 +1,75 @@
+"""Files that are either whole or absent, and that hold no code."""
+
+import contextlib
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from rsq.errors import InputError, WriteFailed
+
+PARTIAL = ".partial"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is wholly on disk. Until then, what was there stays."""
+    partial = path.with_name(f".{path.name}{PARTIAL}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:
+        cause = error if isinstance(error, OSError) else error.__context__  # torch.save wraps the system's error
+        if not isinstance(cause, OSError):
+            raise
+        raise WriteFailed(path, cause) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: Path, data: Any) -> None:
+    write_text(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
+
+
+def read_json(path: Path, kind: type) -> Any:
+    """The `kind`, list or dict, that `path` holds."""
+    try:
+        data = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged or cannot be read: {error}.") from None
+    if not isinstance(data, kind):
+        raise InputError(f"{path} is damaged: it does not hold what rsq writes there.")
+    return data
+
+
+def save_tensors(path: Path, data: Any) -> None:
+    """`data` is tensors and plain values, within dicts, lists and tuples."""
+    import torch
+
+    with replacing(path) as file:
+        torch.save(data, file)
+
+
+def load_tensors(path: Path) -> Any:
+    """What `save_tensors` wrote. Anything else is refused, without building any object that it names."""
+    import torch
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch does not read its own checksums
+                raise ValueError("a checksum does not match")
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(f"{path} is truncated or damaged, or holds more than tensors and plain data.") from error

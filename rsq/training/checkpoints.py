@@ -1,0 +1,114 @@
+"""Checkpoints on a clock and on a signal.
+
+They hold rsq's own plain state rather than Lightning's, so that a run resumes exactly and outlives Lightning's formats.
+"""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback
+
+from rsq.errors import InputError, say
+from rsq.run import Run
+from rsq.storage import load_tensors, save_tensors
+
+KEPT = 2
+
+
+class Stopped(Exception):
+    """A signal came and the checkpoint is written. Not a KeyboardInterrupt, on which Lightning ends the process."""
+
+
+class Checkpoints(Callback):
+    """Every `seconds`, writes the run's `state`, and its `policy` as it stands, if its `position` has moved."""
+
+    def __init__(
+        self,
+        run: Run,
+        seconds: float,
+        state: Callable[[], dict[str, Any]],
+        policy: Callable[[], dict[str, Any]],
+        position: Callable[[], tuple[int, int]],
+    ) -> None:
+        self.run, self.seconds = run, seconds
+        self.state, self.policy, self.position = state, policy, position
+        self.signal_number = 0
+        self._written, self._when = (0, 0), time.monotonic()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.pause()
+
+    def pause(self) -> None:
+        """Call it wherever the state is whole. Raises Stopped after a signal."""
+        if self.signal_number or time.monotonic() - self._when >= self.seconds:
+            self.write()
+        if self.signal_number:
+            raise Stopped
+
+    def write(self) -> None:
+        self._when = time.monotonic()
+        if self.position() == self._written:
+            return
+        self._write(self.state())
+        save_tensors(self.run.policy_file, self.policy())
+        for old in self._files()[KEPT:]:
+            old.unlink()
+
+    def keep_only(self, state: dict[str, Any]) -> None:
+        """Leave `state` as the one checkpoint of a finished run."""
+        self._write(state)
+        for old in self._files()[1:]:
+            old.unlink()
+
+    def latest(self) -> dict[str, Any] | None:
+        """The newest checkpoint that is whole, if there are any. Newer, damaged ones are set aside."""
+        damaged: list[Path] = []
+        for path in self._files():
+            try:
+                state = load_tensors(path)
+            except InputError as error:
+                say(f"{error} Falling back to the checkpoint before it.")
+                damaged.append(path)
+                continue
+            for each in damaged:
+                each.replace(each.with_suffix(".damaged"))
+            return state
+        if damaged:
+            raise InputError(
+                f"No checkpoint in {self.run.checkpoints} is whole. Restore one from a copy, or move that folder "
+                "away to train again from the start."
+            )
+        return None
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Within it, Ctrl-C and SIGTERM wait for the next `pause`. One that comes well after the first does not."""
+        first = 0.0
+
+        def note(number: int, _: object) -> None:
+            nonlocal first
+            if self.signal_number and time.monotonic() - first > 1:  # wrappers often pass one signal on twice
+                raise KeyboardInterrupt
+            self.signal_number, first = number, first or time.monotonic()
+
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    def _write(self, state: dict[str, Any]) -> None:
+        frames, checks = position = self.position()
+        save_tensors(self.run.checkpoints / f"{frames:013}-{checks:02}.pt", state)
+        self._written = position
+
+    def _files(self) -> list[Path]:
+        """Newest first."""
+        return sorted(self.run.checkpoints.glob("[0-9]*.pt"), reverse=True)

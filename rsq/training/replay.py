@@ -1,0 +1,102 @@
+"""The replay buffer, and the multi-step transitions that it holds."""
+
+from typing import Any
+
+import psutil
+import torch
+from tensordict import TensorDict, TensorDictBase
+from torch import Tensor
+from torchrl.data import LazyTensorStorage, TensorDictReplayBuffer
+
+from rsq.errors import InputError
+from rsq.policy.inputs import Inputs
+
+LONGEST_HORIZON = 1000  # transitions
+
+
+def transitions(rollout: TensorDictBase, discount: float, multistep: int) -> TensorDict:
+    """Turn a `rollout` [copies, steps] into transitions [copies × steps] of up to `multistep` decisions.
+
+    A sum stops at the end of an episode or of the rollout, and before an exploratory action, whose costs the greedy
+    policy would not have paid. `discount` in the result is what the next observation's cost-to-go is worth.
+    """
+    after = rollout["next"]
+    costs = torch.cat([-after["reward"], after["cost"]], -1)  # the one place where reward becomes cost
+    copies, steps = rollout.shape
+    follows = ~after["done"].squeeze(-1) & (rollout["action"] == rollout["greedy"]).roll(-1, 1)
+    follows[:, -1] = False
+    rows, last = torch.arange(copies)[:, None], torch.arange(steps).repeat(copies, 1)
+    sums, worth = costs.clone(), torch.full((copies, steps), discount, dtype=costs.dtype)
+    for _ in range(multistep - 1):
+        going = follows[rows, last]
+        last += going
+        sums += (worth * going)[..., None] * costs[rows, last]
+        worth = torch.where(going, worth * discount, worth)
+    columns = {
+        "observation": rollout["observation"],
+        "action": rollout["action"],
+        "stage_cost": sums[..., 0],
+        "violation_cost": sums[..., 1],
+        "next_observation": after["observation"][rows, last],
+        "terminated": after["terminated"][rows, last, 0],
+        "discount": worth,
+    }
+    return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])
+
+
+def cost_units(sample: TensorDictBase) -> Tensor:
+    """The size [2] of a typical discounted sum of stage costs and of violation costs; zero where all are zero.
+
+    It is the larger of one cost, and of the usual ones that a horizon holds. The median keeps a rare, large cost from
+    drowning the usual ones.
+    """
+    horizon = 1 / max(1 - float((sample["discount"] * ~sample["terminated"]).mean()), 1 / LONGEST_HORIZON)
+    units = torch.zeros(2, dtype=torch.float64)
+    for head, name in enumerate(("stage_cost", "violation_cost")):
+        sizes = sample[name][sample[name] != 0].abs()
+        if len(sizes):
+            units[head] = max(sizes.mean(), sizes.median() * len(sizes) / len(sample) * horizon)
+    return units
+
+
+def check_memory(inputs: Inputs, capacity: int, sampled: int) -> None:
+    """Refuse a buffer of `capacity` transitions, `sampled` at a time, that the machine cannot hold."""
+    stored = 2 * inputs.stored * inputs.dtype.itemsize + 33
+    # A checkpoint may copy the buffer, and a sample passes through a few copies on its way to the network.
+    needed = 2 * capacity * stored + 2 * sampled * (stored + 8 * inputs.size)
+    available = psutil.virtual_memory().available
+    if needed > available:
+        raise InputError(
+            f"train.buffer: a replay buffer of {capacity:,} transitions needs {needed / 2**30:,.1f} GiB of memory, "
+            f"and {available / 2**30:,.1f} GiB is available. Lower train.buffer or train.batch."
+        )
+
+
+class Replay:
+    """The latest `capacity` transitions, sampled uniformly."""
+
+    def __init__(self, capacity: int) -> None:
+        self.generator = torch.Generator()
+        self.buffer = TensorDictReplayBuffer(storage=LazyTensorStorage(capacity), generator=self.generator)
+
+    def extend(self, new: TensorDictBase) -> None:
+        self.buffer.extend(new)
+
+    def sample(self, count: int, seed: int) -> TensorDictBase:
+        self.generator.manual_seed(seed)
+        return self.buffer.sample(count)
+
+    def costs(self, most: int) -> TensorDictBase:
+        """Up to `most` transitions, evenly spaced, without their observations."""
+        storage = self.buffer.storage
+        return storage[:].exclude("observation", "next_observation")[:: len(storage) // most + 1]
+
+    def save(self) -> dict[str, Any]:
+        storage = self.buffer.storage
+        held = storage[:].exclude("index")
+        full = len(storage) == storage.max_size  # torch would save a slice with all the memory around it
+        return {"held": (held if full else held.clone()).to_dict(), "writer": dict(self.buffer.writer.state_dict())}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.buffer.extend(TensorDict(state["held"], [len(state["held"]["action"])]))
+        self.buffer.writer.load_state_dict(state["writer"])
