@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 import rsq
-from rsq.cli import recipes, runs
+from rsq.cli import recipes, runs, studies
 from rsq.errors import Interrupted, RsqError, say
 
 
@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="rsq", description="Risk-sensitive quantile reinforcement learning.")
     parser.add_argument("--version", action="version", version=f"rsq {rsq.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (runs, recipes):
+    for group in (runs, studies, recipes):
         group.add_commands(commands)
     words = list(sys.argv[1:] if arguments is None else arguments)
     if words and words[0] in commands.choices:  # only a parser without commands takes flags among its other words

@@ -46,6 +46,7 @@ class Experience:
             frames_per_batch=per_round,
             track_traj_ids=False,
             use_buffers=False,
+            auto_register_policy_transforms=False,
         )
         self.parallel = recipe.env.thread_safe and recipe.train.threads > 1
         self.worker = ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,))
