@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from rsq.envs.base import IDLE, Batch
 from rsq.policy.agent import Agent
 
+GAMMA = 0.99  # per frame. The paper's, whatever a run trained with, so that every run is measured alike
+
 
 class Episodes(NamedTuple):
     """Arrays [episodes]. Sums are undiscounted."""
@@ -19,11 +21,14 @@ class Episodes(NamedTuple):
     cost: NDArray[Any]
     goals: NDArray[Any]
     frames: NDArray[Any]
+    cost_to_go: NDArray[Any]
+    """The discounted stage cost that followed a frame, averaged over the frames: the action value, as it turned out."""
 
 
 def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[int], None] = lambda _: None) -> Episodes:
     """One episode for each seed. After every step, `tick` is given the number that are over."""
-    totals = np.zeros((4, len(seeds)))
+    totals = np.zeros((5, len(seeds)))
+    reward, cost, goals, frames, cost_to_go = totals
     playing = np.full(len(batch.observations), -1)  # the episode in each copy
     started = 0
     while started < len(seeds) or (playing >= 0).any():
@@ -36,7 +41,10 @@ def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[int], 
         actions = np.full(len(playing), IDLE)
         actions[rows] = agent(torch.from_numpy(batch.observations[rows]))[0].numpy()
         step = batch.step(actions)
-        totals[:, playing[rows]] += np.stack([step.reward, step.cost, step.goals, step.frames])[:, rows]
+        # The n-th frame's cost counts towards its own cost-to-go and each earlier frame's: 1 + γ + ... + γⁿ⁻¹ times.
+        middle = frames[playing] + (step.frames + 1) / 2  # of the frames that the action was held for
+        owed = -step.reward * (1 - GAMMA**middle) / (1 - GAMMA)
+        totals[:, playing[rows]] += np.stack([step.reward, step.cost, step.goals, step.frames, owed])[:, rows]
         playing[step.terminated | step.truncated] = -1
         tick(started - int((playing >= 0).sum()))
-    return Episodes(seeds, *totals)
+    return Episodes(seeds, reward, cost, goals, frames, cost_to_go / frames)

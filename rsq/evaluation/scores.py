@@ -52,6 +52,7 @@ def score(episodes: Episodes, loss: Loss) -> dict[str, Any]:
         "cost": episodes.cost.tolist(),
         "goals": episodes.goals.astype(int).tolist(),
         "frames": episodes.frames.astype(int).tolist(),
+        "cost_to_go": episodes.cost_to_go.tolist(),
     }
     worst = np.lexsort((episodes.reward, -episodes.cost))[:WORST]
     return {
@@ -66,16 +67,26 @@ def score(episodes: Episodes, loss: Loss) -> dict[str, Any]:
 
 def bootstrap(episodes: Episodes, figures: dict[str, Figure]) -> dict[str, Any]:
     """Each figure's percentile interval, [low, high]."""
-    count, generator = len(episodes.seed), np.random.default_rng(0)
+    draws = resample(episodes, figures, np.random.default_rng(0))
+    return {name: interval_of(values).tolist() for name, values in draws.items()}
+
+
+def resample(episodes: Episodes, figures: dict[str, Figure], generator: np.random.Generator) -> dict[str, NDArray[Any]]:
+    """Each figure [RESAMPLES] of the episodes drawn again, with replacement."""
+    count = len(episodes.seed)
     draws: dict[str, list[Any]] = {name: [] for name in figures}
-    at_once = max(1, min(RESAMPLES, 500_000 // count))
-    for _ in range(RESAMPLES // at_once):
-        picks = generator.integers(count, size=(at_once, count))
+    at_once = max(1, 500_000 // count)
+    for start in range(0, RESAMPLES, at_once):
+        picks = generator.integers(count, size=(min(at_once, RESAMPLES - start), count))
         resampled = Episodes(*(column[picks] for column in episodes))
         for name, figure in figures.items():
             draws[name].append(figure(resampled))
-    levels = (1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2
-    return {name: np.quantile(np.concatenate(values), levels).tolist() for name, values in draws.items()}
+    return {name: np.concatenate(values) for name, values in draws.items()}
+
+
+def interval_of(draws: NDArray[Any]) -> NDArray[Any]:
+    """The low and high ends [2, ...] of the central CONFIDENCE of `draws` [resamples, ...]."""
+    return np.quantile(draws, ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2), axis=0)
 
 
 def verdict(interval: Any, budget: float, episodes: int, tail: float) -> str:
