@@ -1,0 +1,163 @@
+"""Compare groups of runs over their training seeds.
+
+`compare` gives the numbers. `rsq.study.tables`, `figures`, `page` and `publish` present them.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from rsq.errors import InputError
+from rsq.evaluation.episodes import Episodes
+from rsq.evaluation.scores import EMPIRICAL, FIGURES, RESAMPLES, Figure, interval_of, resample
+from rsq.run import Run
+from rsq.study.groups import Group, Member, Scored, describe, differing, find_runs, group_runs, printable, varied_keys
+
+__all__ = ["Comparison", "Estimate", "Row", "compare"]
+
+OF_EPISODES: dict[str, Figure] = {
+    **FIGURES,
+    "cost_to_go": lambda episodes: episodes.cost_to_go.mean(-1),
+    "violation_cost": lambda episodes: (episodes.cost / episodes.frames).mean(-1),
+    "violation_cost_sd": lambda episodes: (episodes.cost / episodes.frames).std(-1),
+    "cost_var95": lambda episodes: EMPIRICAL.var(torch.from_numpy(episodes.cost), 0.95).numpy(),
+}
+OF_TRAINING = {"quantile_loss": "loss/quantile", "risk_loss": "loss/risk", "total_loss": "loss/total"}
+
+
+class Estimate(NamedTuple):
+    """The mean over training seeds, its 95% interval if anything could be resampled, and each seed's own value."""
+
+    value: float
+    interval: tuple[float, float] | None
+    by_seed: list[float]
+
+
+@dataclass(eq=False)
+class Row:
+    """One group on one environment, which is None if the group was never scored.
+
+    `members` and `episodes` have an entry for each training seed. `figures` holds those of OF_EPISODES, OF_TRAINING
+    and `success_rate` that apply.
+    """
+
+    group: Group
+    env: str | None
+    members: list[Member]
+    episodes: list[Episodes]
+    figures: dict[str, Estimate] = field(default_factory=dict)
+
+
+@dataclass
+class Comparison:
+    """`runs` are all that were found, and `notes` say what the reader should know, such as which were left out."""
+
+    runs: list[Run]
+    groups: list[Group]
+    rows: list[Row]
+    notes: list[str]
+
+    def by_env(self) -> dict[str | None, list[Row]]:
+        envs = dict.fromkeys(row.env for row in self.rows)
+        return {env: [row for row in self.rows if row.env == env] for env in envs}
+
+    def unlabelled(self) -> list[str]:
+        """The keys that have several values among the groups, and yet are in no label."""
+        named = {word.partition("=")[0] for group in self.groups for word in group.label.split()}
+        return [key for key in varied_keys(self.groups) if key not in named]
+
+
+def compare(paths: Sequence[str | os.PathLike[str]]) -> Comparison:
+    """Compare the finished runs at or below `paths`: a row for each group on each environment that it was scored on.
+
+    It reads plain data only, changes no run, and imports no module that a run names.
+    """
+    runs = find_runs([paths] if isinstance(paths, str | os.PathLike) else paths)
+    notes: list[str] = []
+    groups = group_runs(runs, notes)
+    if not groups:
+        raise InputError(" ".join(["There is no finished run to compare.", *map(printable, notes[:3])]))
+    names = _name_environments(groups)
+    rows = [row for env in dict.fromkeys(names.values()) for row in _rows_on(env, groups, names, notes)]
+    for group in groups:
+        unscored = [member for member in group.members if not member.scores]
+        notes += [f"{member.run.path} has no score. `rsq eval` gives it one." for member in unscored]
+        if len(unscored) == len(group.members):
+            rows.append(row := Row(group, None, distinct(unscored), []))
+            _estimate(row)
+    return Comparison(runs, groups, rows, [printable(note) for note in dict.fromkeys(notes)])
+
+
+def distinct(members: Sequence[Member]) -> list[Member]:
+    """One run for each seed. Another with the same seed is the same policy again."""
+    return list({member.seed: member for member in members}.values())
+
+
+def _name_environments(groups: list[Group]) -> dict[Scored, str]:
+    """An id, followed by the options that differ if it was played as several tasks."""
+    scores = [score for group in groups for member in group.members for score in member.scores]
+    names = {}
+    for env in dict.fromkeys(score.env for score in scores):
+        alike = [score for score in scores if score.env == env]
+        for score, options in zip(alike, differing([score.task for score in alike]), strict=True):
+            names[score] = printable(env) + (f" ({describe(options)})" if options else "")
+    return names
+
+
+def _rows_on(env: str, groups: list[Group], names: dict[Scored, str], notes: list[str]) -> list[Row]:
+    rows = []
+    for group in groups:
+        played = [(each, score.episodes) for each in group.members for score in each.scores if names[score] == env]
+        kept: dict[int, tuple[Member, Episodes]] = {}
+        for member, episodes in sorted(played, key=lambda pair: (pair[0].seed, -len(pair[1].seed))):
+            first, _ = kept.setdefault(member.seed, (member, episodes))
+            if first is not member:
+                notes.append(f"{member.run.path} repeats the recipe and seed of {first.run.path}, and counts once.")
+        if kept:
+            rows.append(Row(group, env, [each for each, _ in kept.values()], [each for _, each in kept.values()]))
+    goals = np.array([_estimate(row)["goals_per_100"] for row in rows])
+    best = max(row.figures["goals_per_100"].value for row in rows)
+    if not best:
+        notes.append(f"No episode on {env} reached a goal, so every one counts as stalled.")
+        return rows
+    most = goals.max(0)  # the best group is uncertain too
+    for row, shares in zip(rows, goals[:, most > 0] / most[most > 0], strict=True):
+        value, _, by_seed = row.figures["goals_per_100"]
+        interval = _interval(shares) if row.figures["goals_per_100"].interval else None
+        row.figures["success_rate"] = Estimate(value / best, interval, [each / best for each in by_seed])
+    return rows
+
+
+def _estimate(row: Row) -> dict[str, NDArray[Any]]:
+    """Fill in the row's figures, and return the bootstrap's draws of those that come from episodes.
+
+    A draw picks training seeds with replacement, and then, for each pick anew, that seed's episodes.
+    """
+    generator, count = np.random.default_rng(0), len(row.members)
+    seeds = generator.integers(count, size=(RESAMPLES, count))
+    for name, metric in OF_TRAINING.items():
+        logged = [[each[metric] for each in member.metrics if metric in each] for member in row.members]
+        if all(logged):
+            means = np.array([np.mean(values) for values in logged])
+            interval = _interval(means[seeds].mean(-1)) if count > 1 else None
+            row.figures[name] = Estimate(float(means.mean()), interval, means.tolist())
+    draws: dict[str, NDArray[Any]] = {}
+    if row.episodes:
+        resampled = [resample(episodes, OF_EPISODES, generator) for episodes in row.episodes]
+        picks = generator.integers(RESAMPLES, size=seeds.shape)
+        several = sum(len(episodes.seed) for episodes in row.episodes) > 1
+        for name, figure in OF_EPISODES.items():
+            values = [float(figure(episodes)) for episodes in row.episodes]
+            draws[name] = np.array([each[name] for each in resampled])[seeds, picks].mean(-1)
+            row.figures[name] = Estimate(float(np.mean(values)), _interval(draws[name]) if several else None, values)
+    return draws
+
+
+def _interval(draws: NDArray[Any]) -> tuple[float, float]:
+    low, high = interval_of(draws).tolist()
+    return low, high

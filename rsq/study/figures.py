@@ -1,0 +1,231 @@
+"""A comparison as Matplotlib figures, made without pyplot and so without a display."""
+
+import contextlib
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, MaxNLocator
+from numpy.typing import NDArray
+
+from rsq.evaluation.report import number
+from rsq.evaluation.scores import RESAMPLES, interval_of
+from rsq.study.compare import Comparison, Row, distinct
+from rsq.study.groups import Group
+
+WIDTH = 11  # inches
+CURVES = {
+    "episode/return": "return",
+    "episode/goals": "goals per episode",
+    "episode/cost": "episode cost",
+    "cost_to_go": "predicted cost-to-go",
+    "loss/quantile": "quantile loss",
+    "loss/risk": "risk loss",
+}
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#555555", "#8c6d31", "#9aa500")
+MARKERS, DASHES = "osD^vPX", ("-", "--", ":", "-.")
+LOG_BEYOND = 100  # the ratio of largest to smallest at which a loss gets a logarithmic axis
+
+
+class Plot(NamedTuple):
+    title: str
+    caption: str
+    figure: Figure
+
+    def image(self, kind: Literal["svg", "png"]) -> bytes:
+        file = io.BytesIO()
+        with _drawing():
+            self.figure.savefig(
+                file, format=kind, dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
+            )
+        return file.getvalue()
+
+
+def plots(comparison: Comparison) -> dict[str, Plot]:
+    """Those of `curves`, `pareto`, `loss_front` and `costs` that there is data for.
+
+    If several environments were scored, `pareto` has a panel for each, and `costs` a panel for each row.
+    """
+    with _drawing():
+        made = {
+            "curves": _curves(comparison),
+            "pareto": _pareto(comparison),
+            "loss_front": _loss_front(comparison),
+            "costs": _costs(comparison),
+        }
+    return {name: plot for name, plot in made.items() if plot}
+
+
+def front(points: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The `points` that no other beats, where less is better on both axes, from left to right."""
+    best: list[tuple[float, float]] = []
+    for x, y in sorted(points):
+        if not best or y < best[-1][1]:
+            best.append((x, y))
+    return best
+
+
+def curve(group: Group, metric: str) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any] | None] | None:
+    """The frames that every seed has logged `metric` over, its mean there, and with several seeds its band [2, n]."""
+    logged = [
+        [(row["frames"], row[metric]) for row in each.metrics if metric in row] for each in distinct(group.members)
+    ]
+    if not all(logged):
+        return None
+    series = [np.array(each).T for each in logged]
+    frames = series[0][0]
+    frames = frames[(frames >= max(x[0] for x, _ in series)) & (frames <= min(x[-1] for x, _ in series))]
+    values = np.array([np.interp(frames, x, y) for x, y in series])
+    seeds = np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values)))
+    return frames, values.mean(0), interval_of(values[seeds].mean(1)) if len(values) > 1 else None
+
+
+def _curves(comparison: Comparison) -> Plot | None:
+    lines = {
+        metric: {group: line for group in comparison.groups if (line := curve(group, metric))} for metric in CURVES
+    }
+    lines = {metric: each for metric, each in lines.items() if each}
+    if not lines:
+        return None
+    figure, panels = _panels(comparison, len(lines), 3, 2.7, comparison.groups, dashes=True)
+    for axes, (metric, each) in zip(panels, lines.items(), strict=True):
+        for group, (frames, mean, band) in each.items():
+            colour, _, dash = _look(comparison, group)
+            axes.plot(frames, mean, color=colour, linestyle=dash, linewidth=1.4, marker="." * (len(frames) == 1))
+            if band is not None:
+                axes.fill_between(frames, *band, color=colour, alpha=0.18, linewidth=0)
+        axes.set(title=CURVES[metric], xlabel="frames")
+        axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5))
+        if metric.startswith("loss/"):
+            axes.set_yscale(_scale(np.concatenate([mean for _, mean, _ in each.values()])))
+    caption = (
+        "On each group's training environment, with exploration. A line is the mean over seeds and its band the 95% "
+        "interval. One seed has no band."
+    )
+    return Plot("Training curves", caption, figure)
+
+
+def _pareto(comparison: Comparison) -> Plot | None:
+    scored = {env: rows for env, rows in comparison.by_env().items() if env}
+    if not scored:
+        return None
+    figure, panels = _panels(comparison, len(scored), 2, 4, [row.group for rows in scored.values() for row in rows])
+    for axes, (env, rows) in zip(panels, scored.items(), strict=True):
+        has_goals = "success_rate" in rows[0].figures
+        _scatter(axes, comparison, rows, "cost_mean", "goals_per_100" if has_goals else "return_mean", better=-1)
+        axes.set(title=_text(env), xlabel="mean episode cost", ylabel="total goals" if has_goals else "return")
+    caption = (
+        "Up and left is better. Bars are 95% intervals and small marks single seeds. The dashed Pareto front joins "
+        "the ringed groups, which no other beats on both. Where no goal was reached, return stands in."
+    )
+    return Plot("Goals against cost", caption, figure)
+
+
+def _loss_front(comparison: Comparison) -> Plot | None:
+    by_size = sorted(comparison.rows, key=lambda row: len(row.members))
+    rows = list({row.group: row for row in by_size if {"risk_loss", "quantile_loss"} <= set(row.figures)}.values())
+    if not rows:
+        return None
+    figure, (axes,) = _panels(comparison, 1, 1, 4, [row.group for row in rows])
+    _scatter(axes, comparison, rows, "risk_loss", "quantile_loss", better=1)
+    x, y = ([each for row in rows for each in row.figures[name].by_seed] for name in ("risk_loss", "quantile_loss"))
+    axes.set(xlabel="risk loss", ylabel="quantile loss", xscale=_scale(x), yscale=_scale(y))
+    caption = (
+        "The paper's front, for the groups whose loss has a risk term. Both are averages over training, and down and "
+        "left is better. Losses are in each network's own units, so a smaller one does not show a safer policy."
+    )
+    return Plot("Quantile loss against risk loss", caption, figure)
+
+
+def _costs(comparison: Comparison) -> Plot | None:
+    rows = [row for row in comparison.rows if row.episodes]
+    if not rows:
+        return None
+    figure, panels = _panels(comparison, len(rows), 2 if len(rows) in (2, 4) else 3, 2.6, [])
+    for axes, row in zip(panels, rows, strict=True):
+        costs = np.concatenate([episodes.cost for episodes in row.episodes])
+        axes.hist(costs, 30, (0, 1.05 * costs.max() or 1), color=_look(comparison, row.group)[0], alpha=0.75)
+        for name, title, dash in (("cost_var95", "VaR95", "--"), ("cost_cvar95", "CVaR95", "-")):
+            value = row.figures[name].value
+            axes.axvline(value, color="black", linestyle=dash, linewidth=1.2, label=f"{title} {number(value)}")
+        axes.set(xlabel="episode cost", ylabel="episodes")
+        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+        axes.set_title(f"{_text(row.group.label, 44)}\n{_text(f'on {row.env}', 44)}", fontsize=9)
+        axes.legend(fontsize=8, framealpha=0.9)
+    caption = (
+        "The evaluation episodes of all of a group's seeds, each panel on its own scale. As in the table, VaR and "
+        "CVaR are those of each run, averaged over the seeds."
+    )
+    return Plot("Episode costs", caption, figure)
+
+
+def _scatter(axes: Axes, comparison: Comparison, rows: list[Row], x: str, y: str, better: int) -> None:
+    """Figure `y` against `x` with their front. `better` is 1 if less of `y` is better, and −1 if more is."""
+    for row in rows:
+        colour, marker, _ = _look(comparison, row.group)
+        across, up = row.figures[x], row.figures[y]
+        axes.plot(across.by_seed, up.by_seed, marker, color=colour, markersize=3.5, alpha=0.5)
+        if across.interval and up.interval:
+            axes.plot(across.interval, [up.value] * 2, [across.value] * 2, up.interval, color=colour, linewidth=1)
+        axes.plot(across.value, up.value, marker, color=colour, markersize=7, zorder=3)
+    xs, ys = np.array(front([(row.figures[x].value, better * row.figures[y].value) for row in rows])).T
+    axes.plot(xs, better * ys, "o--", color="black", linewidth=1, markersize=14, fillstyle="none", label="front")
+    axes.margins(0.08)
+
+
+def _panels(
+    comparison: Comparison, count: int, across: int, height: float, shown: list[Group], dashes: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels, over a legend of the groups that are `shown`."""
+    groups = [group for group in comparison.groups if group in shown]
+    labels = [_text(group.label + " (one seed)" * (len(distinct(group.members)) == 1), 70) for group in groups]
+    across = min(across, count)
+    down, legend_lines = math.ceil(count / across), sum(label.count("\n") + 1 for label in labels)
+    figure = Figure((WIDTH if count > 1 else 0.7 * WIDTH, down * height + 0.2 * legend_lines), layout="constrained")
+    panels = [figure.add_subplot(down, across, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#e6e6e6")
+        axes.set_axisbelow(True)
+    if groups:
+        looks = [_look(comparison, group) for group in groups]
+        handles = [
+            Line2D([], [], color=colour, marker="" if dashes else marker, linestyle=dash if dashes else "")
+            for colour, marker, dash in looks
+        ]
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(2, count), frameon=False, fontsize=9)
+    return figure, panels
+
+
+def _look(comparison: Comparison, group: Group) -> tuple[str, str, str]:
+    """A group's colour, marker and dashes, which are the same in every figure."""
+    index = comparison.groups.index(group)
+    return COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)], DASHES[index // len(COLOURS) % len(DASHES)]
+
+
+def _scale(values: Any) -> str:
+    return "log" if len(values) and 0 < LOG_BEYOND * min(values) < max(values) else "linear"
+
+
+def _text(words: str, width: int = 60) -> str:
+    """Wrapped, and not mistaken for mathematics."""
+    return textwrap.fill(words, width, max_lines=4).replace("$", r"\$")
+
+
+@contextlib.contextmanager
+def _drawing() -> Iterator[None]:
+    """Matplotlib's own style, whatever the user's is. An SVG keeps its text as text, for the browser's fonts."""
+    with (
+        matplotlib.style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "rsq"}]),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield

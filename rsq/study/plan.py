@@ -1,0 +1,156 @@
+"""From recipes and comma-separated overrides to the runs of a sweep, each with its folder. Writes nothing."""
+
+import contextlib
+import hashlib
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rsq.errors import InputError, say
+from rsq.recipe import Recipe, dump_recipe, flatten, load_recipe
+from rsq.recipe.files import SHIPPED, find
+from rsq.run import INCIDENTAL, Run
+
+LISTS = ("eval.seeds", "wandb.tags")  # nobody trains once for each item of these
+LONGEST_NAME = 120
+
+Settings = dict[str, Any]
+
+
+class Job(NamedTuple):
+    recipe: Recipe
+    run: Run
+
+
+class Variant(NamedTuple):
+    """A recipe with one value of each override that applies to it."""
+
+    stem: str
+    overrides: list[str]
+    recipe: Recipe
+
+
+def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> list[Job]:
+    """Every distinct run. One that `out` already holds keeps its folder, whatever that is called."""
+    if out.is_file() or Run(out).exists():
+        raise InputError(f"{out} is a file or a single run. Give --out a folder to hold the runs of the sweep.")
+    axes = {_key(each): alternatives(each) for each in overrides}
+    swept = [key for key, values in axes.items() if len(values) > 1]
+    variants, held = _variants(recipes, list(axes.values())), _held(out)
+    settings = [flatten(variant.recipe.model_dump(mode="json")) for variant in variants]
+    telling = [key for key in axes if key in swept or _varies(key, [*settings, *held.values()])]
+
+    unclaimed = {name: _decisive(each, swept) for name, each in held.items()}
+    found = [_claim(unclaimed, _decisive(each, swept)) for each in settings]
+    names = [old or _name(variant, telling) for old, variant in zip(found, variants, strict=True)]
+    uses = Counter(name.lower() for name in names)  # some file systems ignore case
+    group = next((each["wandb.group"] for each in held.values() if each.get("wandb.group")), out.resolve().name)
+
+    jobs = []
+    for (_, _, recipe), old, name in zip(variants, found, names, strict=True):
+        if not old and (uses[name.lower()] > 1 or len(name) > LONGEST_NAME):
+            name = f"{name[:LONGEST_NAME]}_{hashlib.sha256(dump_recipe(recipe).encode()).hexdigest()[:8]}"
+        shown = {"group": recipe.wandb.group or group, "name": " ".join(filter(None, (recipe.wandb.name, name)))}
+        job = Job(recipe.model_copy(update={"wandb": recipe.wandb.model_copy(update=shown)}), Run(out / name))
+        job.run.check_trainable(job.recipe, resume=True)
+        jobs.append(job)
+    return jobs
+
+
+def alternatives(override: str) -> list[str]:
+    """`key=a,b` as `key=a` and `key=b`. A comma within brackets or quotes is part of a value."""
+    key, _, text = override.partition("=")
+    if _key(override) in LISTS and "[" not in text:
+        return [override]
+    values, depth = [""], 0
+    for token in re.findall(r"""(?<![^\s,:\[{])(?:"(?:\\.|[^"\\])*"|'(?:''|[^'])*')|.""", text, re.DOTALL):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth <= 0:
+            values.append("")
+        else:
+            values[-1] += token
+    if len(values) == 1:
+        return [override]
+    if not all(value.strip() for value in values):
+        raise InputError(f"override {override!r}: a value is missing. Write key=a,b with no spaces or spare commas.")
+    return [f"{key}={value}" for value in values]
+
+
+def _variants(recipes: Sequence[str | Path], axes: list[list[str]]) -> list[Variant]:
+    if not recipes:
+        raise InputError("Name at least one recipe, as in: rsq sweep qr rho095 seed=0,1,2 --out runs/first")
+    variants: list[Variant] = []
+    used: set[str] = set()
+    skipped: dict[str, InputError] = {}
+    for source, choice in itertools.product(recipes, itertools.product(*axes)):
+        variant = _variant(source, list(choice), skipped)
+        used.update(variant.overrides)
+        if all(variant.recipe != each.recipe for each in variants):
+            variants.append(variant)
+    for override, error in skipped.items():
+        if override not in used:
+            raise error
+    for key in dict.fromkeys(map(_key, skipped)):
+        say(f"{key} is left out of the runs that have no such option.")
+    return variants
+
+
+def _variant(source: str | Path, overrides: list[str], skipped: dict[str, InputError]) -> Variant:
+    """Overrides that this recipe's loss, estimator or environment does not have go into `skipped`."""
+    path = find(str(source))
+    stem = path.relative_to(SHIPPED).with_suffix("").as_posix() if path.is_relative_to(SHIPPED) else path.stem
+    while True:
+        try:
+            return Variant(stem, overrides, load_recipe(source, overrides))
+        except InputError as error:
+            blamed = next((each for each in overrides if str(error).startswith(f"override {each!r}: ")), None)
+            if blamed is None:
+                raise
+            if ": unknown key for the " not in str(error):
+                raise InputError(f"{source}: {error}") from None
+            skipped[blamed] = error
+            overrides.remove(blamed)
+
+
+def _held(out: Path) -> dict[str, Settings]:
+    """The settings of the runs in `out`, by name."""
+    held = {}
+    for file in sorted(out.glob("*/recipe.yaml")):
+        with contextlib.suppress(InputError):  # it is refused later, if this sweep needs it
+            held[file.parent.name] = flatten(Run.open(file.parent).settings())
+    return held
+
+
+def _decisive(settings: Settings, swept: Collection[str]) -> Settings:
+    return {key: value for key, value in settings.items() if key in swept or not key.startswith(INCIDENTAL)}
+
+
+def _claim(unclaimed: dict[str, Settings], settings: Settings) -> str | None:
+    name = next((name for name, each in unclaimed.items() if each == settings), None)
+    unclaimed.pop(name or "", None)
+    return name
+
+
+def _varies(key: str, settings: list[Settings]) -> bool:
+    values = [each[key] for each in settings if key in each]
+    return not key.startswith(INCIDENTAL) and any(value != values[0] for value in values)
+
+
+def _name(variant: Variant, telling: Collection[str]) -> str:
+    """Such as rho095_loss.beta=0.9_seed=1, in characters that are safe in any file system and shell."""
+    changes = [each for each in variant.overrides if _key(each) in telling and _key(each) != "seed"]
+    words = ["=".join(map(_safe, each.split("=", 1))) for each in changes]
+    return "_".join([_safe(variant.stem).lstrip("-.") or "run", *words, f"seed={variant.recipe.seed}"])
+
+
+def _safe(text: str) -> str:
+    return "-".join(re.findall(r"[\w.+-]+", text, re.ASCII))
+
+
+def _key(override: str) -> str:
+    """A section and its option ignore case, but the keys within a free mapping such as env.kwargs do not."""
+    words = override.partition("=")[0].strip().split(".")
+    return ".".join([word.lower() for word in words[:2]] + words[2:])

@@ -1,0 +1,164 @@
+"""A comparison as a table: for the terminal, as CSV, and as plain data for JSON."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+
+from rsq.evaluation.report import number
+from rsq.storage import write_text
+from rsq.study.compare import Comparison, Row
+from rsq.study.groups import printable
+
+
+class Column(NamedTuple):
+    title: str
+    meaning: str
+    percent: bool = False
+
+
+PAPER = {
+    "cost_to_go": Column(
+        "evaluation cost-to-go", "The stage cost that followed a step, discounted by 0.99, averaged over the steps."
+    ),
+    "violation_cost": Column("violation cost", "An episode's violation cost per step."),
+    "quantile_loss": Column("quantile loss", "The quantile regression loss, averaged over training."),
+    "total_loss": Column("total loss", "The loss that was minimised, averaged over training."),
+    "goals_per_100": Column("total goals", "Goals reached in 100 episodes."),
+    "success_rate": Column(
+        "normalised success rate", "Goals, as a share of the best group's on the environment.", True
+    ),
+}
+OURS = {
+    "return_mean": Column("return", "An episode's summed reward."),
+    "cost_mean": Column("mean cost", "An episode's summed violation cost."),
+    "cost_cvar95": Column("CVaR95", "The mean cost of a run's worst 5% of episodes."),
+    "zero_cost_share": Column("zero-cost share", "Episodes without a violation.", True),
+    "stalled_share": Column("stalled share", "Episodes with fewer than 3 goals.", True),
+}
+COLUMNS = PAPER | OURS
+FIGURES = (*COLUMNS, "violation_cost_sd", "cost_var95", "risk_loss")
+"""All that CSV and JSON hold."""
+
+INTERVALS = "Means over training seeds, with 95% intervals from a bootstrap over the seeds and then their episodes."
+ONE_SEED = "With one seed, an interval covers the episodes alone, and says nothing of how training varies."
+
+
+def records(comparison: Comparison) -> list[dict[str, Any]]:
+    """The rows as plain data, which is what --json prints. A figure or interval that does not apply is None."""
+    return [
+        {
+            "label": row.group.label,
+            "env": row.env,
+            "seeds": [member.seed for member in row.members],
+            "one_seed": len(row.members) == 1,
+            "episodes": sum(len(episodes.seed) for episodes in row.episodes),
+            **{name: row.figures[name].value if name in row.figures else None for name in FIGURES},
+            "intervals": {name: row.figures[name].interval if name in row.figures else None for name in FIGURES},
+            "train_env": row.group.settings.get("env.id"),
+            "train_frames": row.group.settings.get("train.frames"),
+            "differences": row.group.differences,
+            "runs": [str(member.run.path) for member in row.members],
+        }
+        for row in comparison.rows
+    ]
+
+
+def flat_records(comparison: Comparison) -> list[dict[str, Any]]:
+    """`records` with one value in each cell: seeds are counted, and an interval is NAME_low and NAME_high."""
+    table = []
+    for record in records(comparison):
+        cells = {key: record[key] for key in ("label", "env", "seeds", "one_seed", "episodes")}
+        cells["seeds"] = len(record["seeds"])
+        for name in FIGURES:
+            low, high = record["intervals"][name] or (None, None)
+            cells |= {name: record[name], f"{name}_low": low, f"{name}_high": high}
+        cells |= {key: record[key] for key in ("train_env", "train_frames")}
+        table.append({**cells, "runs": printable("; ".join(record["runs"]))})
+    return table
+
+
+def write_csv(comparison: Comparison, path: Path) -> None:
+    table, text = flat_records(comparison), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)  # some locales split at a semicolon
+    writer.writerow(table[0])
+    writer.writerows(map(_inert, cells.values()) for cells in table)
+    write_text(path, text.getvalue())
+
+
+def print_tables(comparison: Comparison) -> None:
+    """For each environment, the paper's columns and then ours, in as many tables as the terminal's width asks for."""
+    console = Console(markup=False, emoji=False, highlight=False)
+    for env, rows in comparison.by_env().items():
+        console.print(heading(env), style="bold")
+        labels = ["group", *(row.group.label for row in rows)]
+        seeds = ["seeds", *map(seeds_of, rows)]
+        label_width = min(_width(labels), max(20, console.width // 3))
+        room = console.width - label_width - _width(seeds) - 5
+        for columns in (PAPER, OURS):
+            cells = [
+                [column.title, *(" ".join(cell(row, name)).strip() for row in rows)]
+                for name, column in columns.items()
+                if any(name in row.figures for row in rows)
+            ]
+            for part in _side_by_side(cells, room):
+                table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+                table.add_column(labels[0], width=label_width, overflow="fold")
+                for column in (seeds, *part):
+                    table.add_column(column[0], overflow="fold")
+                for line in list(zip(labels, seeds, *part, strict=True))[1:]:
+                    table.add_row(*line)
+                console.print(table, "")
+    for remark in remarks(comparison):
+        console.print(remark)
+
+
+def heading(env: str | None) -> str:
+    return f"Scored on {env}" if env else "Not scored"
+
+
+def seeds_of(row: Row) -> str:
+    return "one seed" if len(row.members) == 1 else str(len(row.members))
+
+
+def cell(row: Row, name: str) -> tuple[str, str]:
+    """A figure and its interval as text."""
+    if name not in row.figures:
+        return "-", ""
+    value, interval, _ = row.figures[name]
+    scale, unit = (100, "%") if COLUMNS[name].percent else (1, "")
+    ends = f"[{number(scale * interval[0])}, {number(scale * interval[1])}]" if interval else ""
+    return number(scale * value) + unit, ends
+
+
+def remarks(comparison: Comparison) -> list[str]:
+    """How to read the tables."""
+    lines = [INTERVALS, *[ONE_SEED] * any(len(row.members) == 1 for row in comparison.rows)]
+    if unlabelled := comparison.unlabelled():
+        lines.append(printable(f"The groups also differ in {', '.join(unlabelled)}."))
+    return lines
+
+
+def _side_by_side(columns: list[list[str]], room: int) -> list[list[list[str]]]:
+    parts: list[list[list[str]]] = []
+    for column in columns:
+        if not parts or sum(_width(each) + 3 for each in (*parts[-1], column)) > room:
+            parts.append([])
+        parts[-1].append(column)
+    return parts
+
+
+def _width(column: list[str]) -> int:
+    return max(map(cell_len, column))
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    if isinstance(value, str):
+        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+    return value
