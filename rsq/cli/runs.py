@@ -1,4 +1,4 @@
-"""The commands that make or use one run: fit, eval and export."""
+"""The commands that make or use a run: fit, eval, render and export."""
 
 import contextlib
 import sys
@@ -6,7 +6,7 @@ from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
-from rsq.cli.arguments import add_command, add_recipe, add_run
+from rsq.cli.arguments import add_command, add_recipe, add_run, add_trust
 from rsq.errors import say
 
 
@@ -22,6 +22,14 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--seeds", type=_seeds, metavar="A,B", help="default: 0,5,10,15,20")
     parser.add_argument("--episodes", type=int, metavar="N", help="episodes for each seed (default: 20)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+    parser = add_command(commands, "render", render)
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a run folder; several are drawn side by side")
+    add_trust(parser)
+    parser.add_argument("--out", required=True, type=Path, metavar="FILE.gif", help="the file to write")
+    parser.add_argument("--env", metavar="ID", help="arena or a Goal task (default: as for eval, from the first run)")
+    parser.add_argument("--seed", type=int, metavar="N", help="the episode's seed, as eval prints it (default: 0)")
+    parser.add_argument("--worst", action="store_true", help="replay the first run's worst evaluation episode")
 
     parser = add_command(commands, "export", export)
     add_run(parser)
@@ -60,6 +68,25 @@ def evaluate(options: Namespace) -> None:
         print(json.dumps(score))
     else:
         print_scores([score])
+
+
+def render(options: Namespace) -> None:
+    """Draw an episode from above, as a GIF."""
+    from rsq.run import Run
+
+    for run in options.runs:
+        Run.open(run)  # before the slow imports
+
+    from rsq.evaluation.report import number
+    from rsq.study.render import render
+
+    with contextlib.redirect_stdout(sys.stderr):  # an environment may print
+        films = render(
+            options.runs, options.out, env=options.env, seed=options.seed, worst=options.worst, trust=options.trust
+        )
+    for film in films:
+        print(f"{film.name}: return {number(film.reward[-1])}, goals {film.goals[-1]:g}, cost {number(film.cost[-1])}")
+    say(f"Wrote {options.out}")
 
 
 def export(options: Namespace) -> None:
