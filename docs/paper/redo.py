@@ -1,0 +1,50 @@
+"""Redo the paper's experiments, and write the tables and figures of docs/paper.md."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import accuracy
+import report
+import sweeps
+import tails
+import theorem
+import weights
+
+from rsq.cpu import one_thread
+from rsq.errors import Interrupted, RsqError, say
+from rsq.storage import write_text
+
+FIGURES = Path(__file__).parents[1] / "figures"
+SWEEPS = {each.__name__: each for each in (sweeps.ours, sweeps.published, sweeps.simulator, sweeps.estimators)}
+WRITERS = {each.__name__: each.run for each in (report, weights, accuracy, tails, theorem)}
+PARTS = [*SWEEPS, *WRITERS]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="for the runs and tables (%(default)s)")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time (default: one per CPU)")
+    options = parser.parse_intermixed_args()
+    if unknown := [part for part in options.parts if part not in PARTS]:
+        parser.error(f"there is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
+    try:
+        for part in options.parts or PARTS:
+            say(f"== {part}")
+            if part in SWEEPS:
+                SWEEPS[part](options.out, options.jobs)
+                continue
+            with one_thread():
+                text = WRITERS[part](options.out, FIGURES) + "\n"
+            write_text(options.out / f"{part}.md", text)
+            print(text)
+    except (RsqError, Interrupted) as error:
+        say(str(error))
+        return error.exit_code
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
