@@ -156,14 +156,6 @@ class Registry(Generic[T]):
         except OptionError as error:
             raise InputError(f"{self.kind} {name!r}: {error}") from None
 
-    def needs_import(self, name: str) -> bool:
-        """Whether `lookup(name)` would import a module that is not imported yet. Imports none itself."""
-        module, colon, short = name.rpartition(":")
-        if colon and self.fallback:
-            return False
-        entry_point = self._entry_point(short)
-        return bool((colon and module not in sys.modules) or (entry_point and entry_point.module not in sys.modules))
-
     def names(self) -> list[str]:
         """Every name, those of installed packages included, without importing them."""
         installed = (each.name for each in self._entry_points() if each.name.lower() not in self._parts)

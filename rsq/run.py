@@ -138,10 +138,12 @@ class Run:
                 raise InputError(f"{self.path} already holds a run. Choose another --out, or add --resume to go on.")
         saved = flatten(self.settings()) if self.recipe_file.exists() else {}
         given = flatten(recipe.model_dump(mode="json"))
+        # Any other key that was not saved is an option of a later release.
+        keys = {**saved, **{key: None for key in given if saved and key.startswith("env.kwargs.")}}
         changes = [
-            f"{key} was {saved[key]} and is now {given.get(key, 'unset')}"
-            for key in saved
-            if not key.startswith(INCIDENTAL) and saved[key] != given.get(key)
+            f"{key} was {saved.get(key, 'unset')} and is now {given.get(key, 'unset')}"
+            for key in keys
+            if not key.startswith(INCIDENTAL) and saved.get(key) != given.get(key)
         ]
         if changes:
             raise InputError(
@@ -157,6 +159,8 @@ class Run:
         with self._lock():
             if self.exists() != existed:
                 raise self._in_use()
+            for left_by_a_kill in (*self.path.glob(f".*{PARTIAL}"), *self.checkpoints.glob(f".*{PARTIAL}")):
+                left_by_a_kill.unlink(missing_ok=True)
             if not existed:
                 write_json(self.info_file, {"format": FORMAT, "status": "training", "versions": _versions()})
             if not self.recipe_file.exists():

@@ -31,9 +31,9 @@ class Tracker:
         mode = mode_of(options)
         if mode == "disabled":
             return
-        superseded = list(folder.glob(f"wandb/offline-run-*-{run_id}")) if run_id else []
-        for each in superseded:
-            shutil.rmtree(each, ignore_errors=True)
+        for each in list(folder.glob("wandb/offline-run-*")):
+            if run_id and each.name.endswith(f"-{run_id}"):
+                shutil.rmtree(each, ignore_errors=True)
         for attempt in dict.fromkeys((mode, "offline")):
             with self._guarded(f"could not start {attempt}"):
                 import wandb

@@ -100,17 +100,14 @@ def test_a_fallback_gets_other_names_untouched():
     names = [registry.make(name).name for name in ("Square", "Blob-v0", "absent:Square")]
     assert names == ["square", "Blob-v0", "absent:Square"]
     assert asked == names[1:]
-    assert not registry.needs_import("absent:Square")
 
 
 def test_a_part_from_the_working_folder(folder):
     (folder / "my_risk.py").write_text(WORST_CASE.format(decorator='@risk.register("worst")'))
-    assert risk.estimators.needs_import("my_risk:worst")
     assert "my_risk" not in sys.modules
     recipe = load_recipe({}, ["estimator.margin=1", "estimator.name=my_risk:Worst"])
     assert recipe.estimator.cvar_of_atoms(torch.tensor([1.0, 4.0]), 0.9) == 5
     assert "name: my_risk:worst\n" in dump_recipe(recipe)
-    assert not risk.estimators.needs_import("my_risk:worst")
     assert "Added to the worst sample." in str(recipe_schema())
     with pytest.raises(InputError, match=r"estimator\.margin: should be a valid number"):
         load_recipe(recipe, ["estimator.margin=wide"])
@@ -120,7 +117,6 @@ def test_a_part_from_the_working_folder(folder):
 def test_a_part_from_an_entry_point(folder, target, decorator):
     install(folder, target, WORST_CASE.format(decorator=decorator))
     assert "worst" in risk.estimators.names()
-    assert risk.estimators.needs_import("WORST")
     assert "my_plugin" not in sys.modules
     assert risk.make("WORST", margin=2).cvar(torch.tensor([1.0, 4.0]), 0.9) == 6
     assert dict(risk.estimators.items())["worst"].__module__ == "my_plugin"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
 from pydantic import Field
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 IDLE = -1
 """The action that leaves a copy whose episode is over as it is."""
 
+Integers: TypeAlias = "Sequence[int] | NDArray[Any]"
 Features = Literal["goal", "normalised", "raw"]
 
 
@@ -38,7 +39,7 @@ class Batch(Protocol):
     observations: NDArray[Any]
     """The current flat observations [count, readings], updated in place."""
 
-    def reset(self, rows: Sequence[int], seeds: Sequence[int]) -> None:
+    def reset(self, rows: Integers, seeds: Integers) -> None:
         """Start an episode in each of `rows`."""
 
     def step(self, actions: NDArray[Any]) -> Step:
@@ -58,6 +59,8 @@ class Environment(Options):
 
     default_frames: ClassVar[int] = 100_000
     default_frames_per_update: ClassVar[int] = 4
+    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {}
+    """By section of the recipe, the values that suit this kind of environment better than the section's own."""
     thread_safe: ClassVar[bool] = False
     """Whether it may be stepped outside the thread that built it."""
 

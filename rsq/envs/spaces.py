@@ -168,5 +168,5 @@ def _actions(space: Space[Any], grid: int) -> NDArray[Any]:
             f"The action space {space} makes a grid of {total} actions; the limit is {MAX_ACTIONS:,}. {remedy}"
         )
     axes = [np.linspace(*axis) for axis in zip(lows, highs, sizes, strict=True)]
-    table = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, *space.shape)
+    table = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, *space.shape or ())
     return (table if np.dtype(space.dtype).kind == "f" else table.round()).astype(space.dtype)

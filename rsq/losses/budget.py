@@ -30,7 +30,7 @@ class BudgetController:
         if not math.isfinite(risk):
             raise InputError(f"The measured risk must be finite, not {risk}.")
         target = self.aim * self.budget
-        error = math.log(risk / target) if risk > 0 and target > 0 else float(risk > target) - float(risk < target)
+        error = math.log(risk / target) if risk > 0 and target > 0 else (1.0 if risk > target else -1.0)
         weight = self.weight * math.exp(self.gain * max(-1.0, min(1.0, error)))
         self.weight = max(LEAST_WEIGHT, min(GREATEST_WEIGHT, weight))
         return self.weight

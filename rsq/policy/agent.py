@@ -69,10 +69,8 @@ class Agent(nn.Module):
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         """Imports the module of a loss or estimator that is named as `module:name`."""
-        loss, estimator = (
-            registry.make(data[part]["name"], **data[part])
-            for part, registry in (("loss", losses), ("estimator", estimators))
-        )
+        loss = losses.make(data["loss"]["name"], **data["loss"])
+        estimator = estimators.make(data["estimator"]["name"], **data["estimator"])
         spaces, network = Spaces.from_data(data["spaces"]), Network(**data["network"])
         with torch.random.fork_rng(devices=[]):
             agent = cls(spaces, data["features"], data["action_repeat"], network, loss, estimator)

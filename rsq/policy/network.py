@@ -28,7 +28,7 @@ class QuantileNetwork(nn.Module):
             self.advantage = nn.Parameter(torch.zeros(heads, actions, 1, inputs))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        weight = self.weight
+        weight: Tensor = self.weight
         if self.dueling:  # summed as weights, which are fewer than a batch's outputs
             own = weight.unflatten(0, self.shape) + self.advantage
             weight = torch.add(self.state_value, own, alpha=ADVANTAGE).flatten(0, 2)

@@ -4,9 +4,10 @@ import inspect
 import json
 from collections.abc import Iterator
 
-from rsq.envs import Gym, SafetyGymnasium
+from rsq.envs import Environment, Gym, SafetyGymnasium
 from rsq.recipe.files import shipped_recipes
 from rsq.recipe.model import PARTS, Recipe
+from rsq.recipe.write import flatten
 from rsq.registry import Options
 
 FAMILIES: dict[str, list[tuple[str, type[Options]]]] = {
@@ -20,11 +21,19 @@ def listing() -> str:
         lines += ["", f"{section}.{registry.key}"]
         for name, cls in [*registry.items(), *FAMILIES.get(section, [])]:
             lines += [f"  {name}: {_summary(cls)}", *(f"    {line}" for line in _options(cls, registry.key))]
+            if issubclass(cls, Environment):
+                lines.append(f"    Its defaults: {' '.join(_defaults(cls))}")
     for section, field in Recipe.model_fields.items():
         if section not in PARTS and isinstance(field.default, Options):
             cls = type(field.default)
             lines += ["", f"{section}: {_summary(cls)}", *(f"    {line}" for line in _options(cls))]
     return "\n".join(lines) + "\n"
+
+
+def _defaults(cls: type[Environment]) -> Iterator[str]:
+    pace = {"train.frames": cls.default_frames, "train.frames_per_update": cls.default_frames_per_update}
+    for key, value in {**pace, **flatten(cls.learning_defaults)}.items():
+        yield f"{key}={json.dumps(value)}"
 
 
 def _summary(cls: type) -> str:

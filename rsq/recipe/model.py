@@ -59,6 +59,8 @@ class Train(Options):
     """The chance of a random action after `explore`."""
     explore: Share = 0.1
     """The opening share of training, over which ε falls."""
+    persistent: bool = False
+    """Whether a random action may be held for several decisions, which finds distant goals sooner."""
     ramp: Share = 0.3
     """The opening share of training, over which the risk weight rises from zero. A budget steers it from then on."""
     scale_costs: bool = True
@@ -125,4 +127,8 @@ class Recipe(Options):
             "frames_per_update": self.train.frames_per_update or self.env.default_frames_per_update,
         }
         object.__setattr__(self, "train", self.train.model_copy(update=pace))
+        for name, defaults in self.env.learning_defaults.items():
+            section = getattr(self, name)
+            unset = {key: value for key, value in defaults.items() if key not in section.model_fields_set}
+            object.__setattr__(self, name, section.model_copy(update=unset))
         return self

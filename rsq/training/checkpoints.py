@@ -20,8 +20,8 @@ from rsq.storage import load_tensors, save_tensors
 KEPT = 2
 
 
-class Stopped(Exception):
-    """A signal came and the checkpoint is written. Not a KeyboardInterrupt, on which Lightning ends the process."""
+class Stopped(BaseException):
+    """A signal came. Not a KeyboardInterrupt, on which Lightning ends the process."""
 
 
 class Checkpoints(Callback):
@@ -38,22 +38,26 @@ class Checkpoints(Callback):
         self.run, self.seconds = run, seconds
         self.state, self.policy, self.position = state, policy, position
         self.signal_number = 0
-        self._written, self._when = (0, 0), time.monotonic()
+        self.written = (0, 0)
+        self._due, self._paused = 0.0, time.monotonic()  # the first is due at once
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.pause()
 
     def pause(self) -> None:
         """Call it wherever the state is whole. Raises Stopped after a signal."""
-        if self.signal_number or time.monotonic() - self._when >= self.seconds:
+        now = time.monotonic()
+        next_pause = now + (now - self._paused)  # far off, if the environment is slow
+        if self.signal_number or next_pause >= self._due:
             self.write()
+        self._paused = time.monotonic()
         if self.signal_number:
             raise Stopped
 
     def write(self) -> None:
-        self._when = time.monotonic()
-        if self.position() == self._written:
+        if self.position() == self.written:
             return
+        self._due = time.monotonic() + self.seconds
         self._write(self.state())
         save_tensors(self.run.policy_file, self.policy())
         for old in self._files()[KEPT:]:
@@ -93,7 +97,7 @@ class Checkpoints(Callback):
         def note(number: int, _: object) -> None:
             nonlocal first
             if self.signal_number and time.monotonic() - first > 1:  # wrappers often pass one signal on twice
-                raise KeyboardInterrupt
+                raise Stopped
             self.signal_number, first = number, first or time.monotonic()
 
         numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
@@ -107,7 +111,7 @@ class Checkpoints(Callback):
     def _write(self, state: dict[str, Any]) -> None:
         frames, checks = position = self.position()
         save_tensors(self.run.checkpoints / f"{frames:013}-{checks:02}.pt", state)
-        self._written = position
+        self.written = position
 
     def _files(self) -> list[Path]:
         """Newest first."""

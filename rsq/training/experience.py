@@ -11,12 +11,12 @@ import torch
 from tensordict import TensorDict
 from tensordict.nn import TensorDictModule, TensorDictSequential
 from torchrl.collectors import Collector
-from torchrl.modules import EGreedyModule
 
 from rsq.envs.base import Batch
 from rsq.envs.torchrl import BatchEnv
 from rsq.losses.base import VIOLATION
 from rsq.policy.agent import Agent
+from rsq.training.exploration import Exploration
 from rsq.training.replay import Replay, check_memory, cost_units, transitions
 from rsq.training.schedule import Schedule
 
@@ -38,7 +38,7 @@ class Experience:
         self.replay = Replay(capacity)
         self.violations = 0
         self.env = BatchEnv(batch, recipe.seed, agent.inputs.perceive)
-        self.exploration = EGreedyModule(self.env.action_spec)
+        self.exploration = Exploration(self.env.action_spec, recipe.train.persistent)
         act = TensorDictModule(lambda seen: (agent.greedy(seen),) * 2, ["observation"], ["greedy", "action"])
         self.collector = Collector(
             self.env,
@@ -73,7 +73,7 @@ class Experience:
         self._store(pending.result() if pending else self._collect())
 
     def _collect(self) -> TensorDict:
-        self.exploration.eps.fill_(self.schedule.epsilon(self.progress))
+        self.exploration.start_round(self.schedule.epsilon(self.progress))
         return transitions(self.collector.rollout(), self.discount, self.train.multistep)
 
     def _store(self, new: TensorDict) -> None:

@@ -41,7 +41,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool) -> None:
             _score(training, agent, places)
             _close(training, facts)
         except Stopped:
-            stopped = f"Stopped at frame {training.experience.env.frames:,}, with a checkpoint."
+            stopped = f"Stopped. The first {training.checkpoints.written[0]:,} frames are in a checkpoint."
             raise Interrupted(f"{stopped} {_how_to_resume(training)}", training.checkpoints.signal_number) from None
         except (EnvironmentFailed, WriteFailed) as error:
             if any(run.checkpoints.glob("*.pt")):
@@ -71,6 +71,7 @@ def _open(training: Training) -> None:
     run, recipe = training.run, training.recipe
     if state := training.checkpoints.latest():
         training.restore(state)
+        training.checkpoints.written = training.checkpoints.position()
         run.write_metrics(training.metrics.rows)
         say(f"Resuming {run.path} at frame {training.experience.env.frames:,}.")
     else:
@@ -92,7 +93,7 @@ def _conclude(training: Training) -> tuple[Agent, dict[str, Any]]:
     if steering:
         best = steering.conclude()
         agent, met = steering.agent_of(best), best["risk"] <= steering.budget
-        facts["validation"] = {"met": met, **{name: best[name] for name in ("risk", "episodes", "frames")}}  # type: ignore[literal-required]
+        facts["validation"] = {"met": met, **{name: best[name] for name in ("risk", "episodes", "frames")}}
         measured = f"a risk of {number(best['risk'])} on {best['episodes']:,} validation episodes"
         if met:
             say(f"The policy from frame {best['frames']:,} meets the budget of {steering.budget:g}, with {measured}.")
@@ -124,6 +125,7 @@ def _score(training: Training, agent: Agent, places: list[Environment]) -> None:
 
 
 def _close(training: Training, facts: dict[str, Any]) -> None:
+    training.tracker.finish()  # first, since a finished run is never opened again
     training.run.record(status="finished", **facts)
     state = training.save()
     if not training.recipe.train.keep_replay:

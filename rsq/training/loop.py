@@ -31,6 +31,7 @@ class Training:
 
     def __init__(self, recipe: Recipe, run: Run, stack: contextlib.ExitStack) -> None:
         self.recipe, self.run, self.tracker = recipe, run, Tracker()
+        stack.enter_context(_quiet_libraries())
         self.device = _device(recipe.train.device)
         schedule, env, loss = Schedule.of(recipe), recipe.env, recipe.loss
         torch.manual_seed(recipe.seed)
@@ -52,7 +53,7 @@ class Training:
         """Train until the frames are spent. Raises Stopped after a signal."""
         if self.steering:
             self.steering.check_if_due()  # a checkpoint may have been written in the middle of one
-        with _quiet_lightning(), self.metrics.progress:
+        with self.metrics.progress:
             trainer = Trainer(
                 accelerator=self.device.type,
                 devices=[self.device.index] if self.device.index is not None else 1,
@@ -122,14 +123,11 @@ def _device(name: str) -> torch.device:
 
 
 @contextlib.contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Lightning's hints about hardware, data loaders and services do not apply here."""
-    logger = logging.getLogger("lightning.pytorch")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        logger.setLevel(level)
+def _quiet_libraries() -> Iterator[None]:
+    """Lightning's hints about hardware, data loaders and services do not apply, and TorchRL logs to standard output."""
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        for logger in map(logging.getLogger, ("lightning.pytorch", "torchrl")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        yield

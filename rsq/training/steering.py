@@ -68,7 +68,7 @@ class Steering(Callback):
 
     def check_if_due(self) -> None:
         start, progress = min(self.recipe.train.ramp, 0.9), self.experience.progress
-        if progress < start:
+        if progress < start or not progress:
             return
         if not self.checks:
             self._divide_the_allowance()
@@ -123,7 +123,7 @@ class Steering(Callback):
     def _measure(self, agent: Agent, count: int, first: int) -> Candidate:
         if self._batch is None:
             threads = self.recipe.train.threads
-            self._batch = self._stack.enter_context(batch_for(agent, self.recipe.env, 4 * count, threads))
+            self._batch = self._stack.enter_context(batch_for(agent, self.recipe.env, 5 * self.episodes, threads))
         seeds = episode_seeds(Purpose.VALIDATION, self.recipe.seed, count, first)
         episodes = play(agent, self._batch, seeds, lambda _: self.pause())
         # An estimator may see more risk than the episodes show, but must not talk any away.

@@ -1,13 +1,12 @@
 """The arena's state, as a batch around the compiled physics."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rsq.envs.arena import Arena, motion, physics
-from rsq.envs.base import Step
+from rsq.envs.base import Integers, Step
 from rsq.envs.spaces import Leaf, Spaces
 
 
@@ -37,7 +36,7 @@ class ArenaBatch:
         self.streams = np.zeros((count, 1), np.uint64)
         self.observations = np.zeros((count, physics.READINGS), np.float32)
 
-    def reset(self, rows: Sequence[int], seeds: Sequence[int]) -> None:
+    def reset(self, rows: Integers, seeds: Integers) -> None:
         index = np.asarray(rows, np.int64)
         self.streams[index, 0] = seeds
         physics.reset(self.rules, self.robots, self.layouts, self.streams, index, self.observations)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import Field, JsonValue, PrivateAttr
 
@@ -14,6 +14,12 @@ DEFAULT_WINDOW = 1000
 
 class Gym(Environment):
     """A Gymnasium environment that reports a cost in `info`, or as the third of six values."""
+
+    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
+        # N quantiles see a cost whose chance is above 1/(2N), and a user's worst cost is often a rare one.
+        "network": {"quantiles": 64},
+        "train": {"batch": 128, "explore": 0.3, "persistent": True},
+    }
 
     cost_key: str = "cost"
     """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""

@@ -1,14 +1,16 @@
 """Separate environments, stepped as one batch. A failure in one is reported with its step and cause."""
 
+import traceback
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.base import IDLE, Step
+from rsq.envs.base import IDLE, Integers, Step
 from rsq.envs.spaces import Spaces
 from rsq.errors import EnvironmentFailed, InputError
 
@@ -24,7 +26,7 @@ class GymBatch:
         self._frames = 0
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
 
-    def reset(self, rows: Sequence[int], seeds: Sequence[int]) -> None:
+    def reset(self, rows: Integers, seeds: Integers) -> None:
         for row, seed in zip(rows, seeds, strict=True):
             self._seeds[row], self._steps[row] = seed, 0
             with self._blamed(row, "the reset"):
@@ -51,7 +53,7 @@ class GymBatch:
         try:
             yield
         except Exception as error:
-            cause = error if isinstance(error, InputError) else f"it raised {type(error).__name__}: {error}"
+            cause = error if isinstance(error, InputError) else _raised(error)
             raise EnvironmentFailed(
                 f"The environment {self.env_id} failed at {when} of the episode with seed {self._seeds[row]} "
                 f"(after {self._frames:,} steps in all): {cause}."
@@ -68,3 +70,10 @@ class GymBatch:
             self._pool.shutdown()
         for env in self.envs:
             env.close()
+
+
+def _raised(error: Exception) -> str:
+    """The message stands in for a traceback, so it names the last line that is not a library's."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [each for each in frames if "site-packages" not in each.filename] or frames
+    return f"it raised {type(error).__name__}: {error} ({Path(own[-1].filename).name}, line {own[-1].lineno})"

@@ -3,7 +3,7 @@
 import copy
 import difflib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium
@@ -20,10 +20,17 @@ def factory_of(env: Any) -> tuple[str, Callable[..., Any]]:
     The id is in angle brackets, so that it can never be imported.
     """
     if hasattr(env, "step") and not isinstance(env, type):
-        return f"<{type(getattr(env, 'unwrapped', env)).__name__}>", lambda: copy.deepcopy(env)
+        return f"<{type(getattr(env, 'unwrapped', env)).__name__}>", lambda: _copy(env)
     if not callable(env):
         raise InputError(f"env must be an id, a Gymnasium environment or a function that returns one, not {env!r}.")
     return f"<{getattr(env, '__name__', type(env).__name__).strip('<>')}>", env
+
+
+def _copy(env: Any) -> Any:
+    try:
+        return copy.deepcopy(env)
+    except Exception as error:
+        raise InputError(f"it cannot be copied ({error}). Pass a function that builds a new one") from error
 
 
 def build(env_id: str, factory: Callable[..., Any] | None, kwargs: dict[str, Any], count: int) -> list[Any]:
@@ -32,7 +39,8 @@ def build(env_id: str, factory: Callable[..., Any] | None, kwargs: dict[str, Any
     try:
         envs = [make(**kwargs) for _ in range(count)]
     except Exception as error:
-        raise InputError(f"Building the environment {env_id} failed: {type(error).__name__}: {error}") from error
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"Building the environment {env_id} failed: {cause}.") from error
     if missing := [
         name for name in ("observation_space", "action_space", "reset", "step") if not hasattr(envs[0], name)
     ]:
@@ -93,8 +101,10 @@ class Stepper:
         rewards, costs, goals, start = 0.0, 0.0, 0, self.steps
         for _ in range(steps):
             result = self.env.step(action)
-            if len(result) not in (5, 6):
-                raise InputError(f"step returned {len(result)} values, not Gymnasium's 5 or Safety-Gymnasium's 6")
+            if not (isinstance(result, tuple | list) and len(result) in (5, 6) and isinstance(result[-1], Mapping)):
+                raise InputError(
+                    "step must return (observation, reward, terminated, truncated, info), with info a dict"
+                )
             observation, reward, *cost, terminated, truncated, info = result
             rewards += _number("reward", reward)
             costs += _number("cost", cost[0] if cost else info.get(self.cost_key, 0.0), least=0.0)

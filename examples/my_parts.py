@@ -1,0 +1,25 @@
+from pydantic import Field
+
+import rsq
+
+
+@rsq.risk.register("padded")
+class Padded(rsq.risk.Estimator):
+    """The empirical CVaR, plus a margin."""
+
+    margin: float = Field(default=0.5, ge=0)
+    """Standard deviations to add."""
+
+    def cvar(self, samples, beta):
+        return super().cvar(samples, beta) + self.margin * samples.std(-1)
+
+
+@rsq.losses.register("worst_case")
+class WorstCase(rsq.losses.Penalised):
+    """Penalises a blend of the largest cost and the mean."""
+
+    share: float = Field(default=1.0, ge=0, le=1)
+    """The largest cost's share of the blend."""
+
+    def risk(self, costs, estimator):
+        return self.share * costs.amax(-1) + (1 - self.share) * estimator.mean(costs)
