@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import socket
+import sys
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
@@ -35,6 +36,7 @@ def connected(address: str, cores: int) -> Iterator[None]:
             # where it runs. No option turns that off, and nothing here needs the server. Finding a TPU asks them too.
             stack.enter_context(mock.patch("ray._private.services.start_api_server", return_value=(None, None)))
             options = {"num_cpus": cores, "include_dashboard": False, "resources": {"TPU": 0}}
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))  # Ray prints there when a worker dies
         stack.callback(ray.shutdown)
         try:
             ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from rsq.evaluation.report import number
@@ -32,7 +32,8 @@ CURVES = {
 }
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#555555", "#8c6d31", "#9aa500")
 MARKERS, DASHES = "osD^vPX", ("-", "--", ":", "-.")
-LOG_BEYOND = 100  # the ratio of largest to smallest at which a loss gets a logarithmic axis
+PLAIN = "{x:,g}"
+LOG_BEYOND = 30  # the ratio of largest to smallest at which an axis turns logarithmic
 
 
 class Plot(NamedTuple):
@@ -103,7 +104,8 @@ def _curves(comparison: Comparison) -> Plot | None:
             if band is not None:
                 axes.fill_between(frames, *band, color=colour, alpha=0.18, linewidth=0)
         axes.set(title=CURVES[metric], xlabel="frames")
-        axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5))
+        axes.set_xlim(left=0)
+        axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5, steps=[1, 2, 5, 10]))
         if metric.startswith("loss/"):
             axes.set_yscale(_scale(np.concatenate([mean for _, mean, _ in each.values()])))
     caption = (
@@ -121,6 +123,10 @@ def _pareto(comparison: Comparison) -> Plot | None:
     for axes, (env, rows) in zip(panels, scored.items(), strict=True):
         has_goals = "success_rate" in rows[0].figures
         _scatter(axes, comparison, rows, "cost_mean", "goals_per_100" if has_goals else "return_mean", better=-1)
+        costs = [row.figures["cost_mean"].value for row in rows]
+        if max(costs) > LOG_BEYOND * max(1, min(costs)):  # or else the safe groups would hide each other
+            axes.set_xscale("symlog", linthresh=1, linscale=0.5)
+            axes.xaxis.set_major_formatter(PLAIN)
         axes.set(title=_text(env), xlabel="mean episode cost", ylabel="total goals" if has_goals else "return")
     caption = (
         "Up and left is better. Bars are 95% intervals and small marks single seeds. The dashed Pareto front joins "
@@ -152,17 +158,17 @@ def _costs(comparison: Comparison) -> Plot | None:
     figure, panels = _panels(comparison, len(rows), 2 if len(rows) in (2, 4) else 3, 2.6, [])
     for axes, row in zip(panels, rows, strict=True):
         costs = np.concatenate([episodes.cost for episodes in row.episodes])
-        axes.hist(costs, 30, (0, 1.05 * costs.max() or 1), color=_look(comparison, row.group)[0], alpha=0.75)
+        axes.hist(costs, 30, range=(0, 1.05 * costs.max() or 1), color=_look(comparison, row.group)[0], alpha=0.75)
         for name, title, dash in (("cost_var95", "VaR95", "--"), ("cost_cvar95", "CVaR95", "-")):
             value = row.figures[name].value
             axes.axvline(value, color="black", linestyle=dash, linewidth=1.2, label=f"{title} {number(value)}")
-        axes.set(xlabel="episode cost", ylabel="episodes")
-        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+        axes.set(xlabel="episode cost", ylabel="episodes", yscale="log", ylim=(0.6, 8 * len(costs)))
+        axes.yaxis.set(major_formatter=PLAIN, minor_locator=NullLocator())
         axes.set_title(f"{_text(row.group.label, 44)}\n{_text(f'on {row.env}', 44)}", fontsize=9)
-        axes.legend(fontsize=8, framealpha=0.9)
+        axes.legend(fontsize=8, framealpha=1, loc="upper right", ncols=2)
     caption = (
-        "The evaluation episodes of all of a group's seeds, each panel on its own scale. As in the table, VaR and "
-        "CVaR are those of each run, averaged over the seeds."
+        "The evaluation episodes of all of a group's seeds, on a logarithmic axis so that the tail shows. As in "
+        "the table, VaR and CVaR are those of each run, averaged over the seeds."
     )
     return Plot("Episode costs", caption, figure)
 
@@ -205,7 +211,7 @@ def _panels(
     return figure, panels
 
 
-def _look(comparison: Comparison, group: Group) -> tuple[str, str, str]:
+def _look(comparison: Comparison, group: Group) -> tuple[str, str, Any]:
     """A group's colour, marker and dashes, which are the same in every figure."""
     index = comparison.groups.index(group)
     return COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)], DASHES[index // len(COLOURS) % len(DASHES)]

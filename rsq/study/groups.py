@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -132,25 +133,30 @@ def _runs_below(folder: Path, seen: set[Path]) -> Iterator[Run]:
     if run.exists() or (run.recipe_file.is_file() and run.metrics_file.is_file()):  # a damaged one is reported
         yield run
         return
-    for child in sorted(folder.glob("[!.]*/")):
+    for child in sorted(folder.glob("[!.]*/"), key=_natural):
         yield from _runs_below(child, seen)
+
+
+def _natural(path: Path) -> list[Any]:
+    """Puts budget=5 before budget=10."""
+    return [float(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+(?:\.\d+)?)", path.name))]
 
 
 def _read(run: Run) -> Member:
     if not Run.open(run.path).finished():
         raise InputError(f"it has not finished. Run its sweep again, or: {run.resume_command()}")
-    settings = run.settings()
+    settings, metrics, saved = run.settings(), run.metrics(), run.scores()
+    flat = flatten(settings)
+    if not (isinstance(flat.get("seed"), int) and all(isinstance(key, str) for key in flat) and "env.id" in flat):
+        raise InputError(f"{run.recipe_file} does not hold the whole recipe. Restore it from a copy.")
+    if not all("frames" in row and np.isfinite(list(row.values())).all() for row in metrics):
+        raise InputError(f"{run.metrics_file} is damaged: a row has no frames, or a value that is not finite.")
     try:
-        scores = [_scored(score, settings["env"]) for score in run.scores()]
-        metrics = run.metrics()
-        if not all("frames" in row and np.isfinite(list(row.values())).all() for row in metrics):
-            raise InputError(f"{run.metrics_file} is damaged: a row has no frames, or a value that is not finite.")
-        return Member(run, int(settings["seed"]), flatten(settings), metrics, scores)
+        return Member(run, flat["seed"], flat, metrics, [_scored(score, settings["env"]) for score in saved])
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise InputError(f"its recipe.yaml or eval.json does not hold what rsq writes there ({cause}).") from None
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
+        raise InputError(f"{run.scores_file} does not hold every episode. Remove it, and run `rsq eval`.") from None
 
 
 def _scored(score: dict[str, Any], trained: dict[str, Any]) -> Scored:

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+import textwrap
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -36,7 +37,7 @@ class News(NamedTuple):
 class RayWorker:
     """A `Worker` in a Ray actor, whose run is mirrored here as it trains.
 
-    `code` is what `working_files` put in Ray, or None to work in this very folder.
+    `code` is Ray's reference to the `working_files`, or None to work in this very folder.
     """
 
     def __init__(self, code: Any, gpus: int) -> None:
@@ -63,8 +64,8 @@ class RayWorker:
             news = ray.get(self._news)
             self._answered = True
         except ray.exceptions.RayError as error:
-            cause = " ".join(str(error).split())
-            news = News({}, f"{error}\n".encode(), Ending(f"Ray lost its worker: {cause:.300}", killed=True))
+            cause = textwrap.shorten(str(error).strip().rpartition("\n")[2], 160)
+            news = News({}, f"{error}\n".encode(), Ending(f"Ray lost its worker: {cause}", killed=True))
         _write(self._run.path, news.files)
         with self._log.open("ab") as file:
             file.write(news.log)
@@ -100,7 +101,7 @@ class FarSide:
             cwd.mkdir()
             _write(cwd, code)
             path = [str(cwd) if code and each == str(origin) else each for each in sys.path]
-        self.worker = Worker(cwd, {**variables, "PYTHONPATH": os.pathsep.join(path)})
+        self.worker = Worker(cwd, {**variables, "PYTHONPATH": os.pathsep.join(path)}, str(self.scratch))
 
     def start(self, recipe: dict[str, Any], home: str, files: Files, source: Files) -> News:
         shutil.rmtree(self.run.path, ignore_errors=True)
@@ -136,8 +137,8 @@ class FarSide:
         shutil.rmtree(self.scratch, ignore_errors=True)
 
 
-def working_files(recipes: Iterable[Recipe], out: Path) -> Any:
-    """Put the working folder in Ray if `recipes` name a module in it, and otherwise an empty one.
+def working_files(recipes: Iterable[Recipe], out: Path) -> Files:
+    """The working folder if `recipes` name a module in it, and otherwise nothing.
 
     Hidden files, runs and virtual environments stay behind.
     """
@@ -153,7 +154,7 @@ def working_files(recipes: Iterable[Recipe], out: Path) -> Any:
             f"The recipes name a module in {Path.cwd()}, which holds over {MOST_BYTES // 10**6} MB to send to Ray. "
             "Sweep from a smaller folder, or install the module on the cluster and sweep from elsewhere."
         )
-    return ray.put(_read(Path(), (file.as_posix() for file in files)))
+    return _read(Path(), (file.as_posix() for file in files))
 
 
 def _is_code(folder: Path, out: Path) -> bool:

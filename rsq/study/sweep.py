@@ -4,7 +4,6 @@ import contextlib
 import os
 import shlex
 import signal
-import sys
 import threading
 import time
 from collections import Counter, deque
@@ -12,12 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rsq.envs import Environment
 from rsq.errors import InputError, Interrupted, WriteFailed, say
 from rsq.progress import Progress
-from rsq.run import Run
 from rsq.study.cluster import connected
 from rsq.study.plan import Job, plan
+from rsq.study.preflight import check_environments, check_sources
 from rsq.study.worker import Ending, Worker
 
 __all__ = ["Outcome", "sweep"]
@@ -54,11 +52,9 @@ def sweep(
     out = Path(out)
     planned = plan([recipes] if isinstance(recipes, str | Path) else recipes, overrides, out)
     missing = [job for job in planned if not job.run.finished()]
-    for job in missing:
-        if job.recipe.train.start_from and not any(job.run.checkpoints.glob("*.pt")):
-            _check_start(job.recipe.train.start_from)
+    check_sources(missing)
     if ray in (None, "local"):  # a cluster may have what this machine lacks
-        _check_environments(missing)
+        check_environments(missing)
     errors: dict[Path, str] = {}
     if missing:
         with _workers(missing, out, jobs, ray) as (hire, slots, threads), _stopping_on_signals():
@@ -156,7 +152,7 @@ def _workers(
         from rsq.study.remote import RayWorker, working_files
 
         resources = ray.cluster_resources()
-        code = None if address == "local" else working_files((job.recipe for job in missing), out)
+        code = None if address == "local" else ray.put(working_files((job.recipe for job in missing), out))
         gpus = int("GPU" in resources and any(job.recipe.train.device != "cpu" for job in missing))
         _make_folder(out / LOGS)
         yield lambda: RayWorker(code, gpus), min(jobs or max(1, int(resources.get("CPU", 0))), len(missing)), 1
@@ -178,24 +174,6 @@ def _stopping_on_signals() -> Iterator[None]:
         for number in numbers:
             stack.callback(signal.signal, number, signal.signal(number, stop))
         yield
-
-
-def _check_start(folder: str) -> None:
-    try:
-        if not Run.open(folder).policy_file.exists():
-            raise InputError(f"{folder} holds no policy yet.")
-    except InputError as error:
-        raise InputError(f"train.start_from: {error}") from None
-
-
-def _check_environments(jobs: list[Job]) -> None:
-    """Build one copy of each, so that a mistyped id is found now and not when its turn comes."""
-    checked: list[Environment] = []
-    for recipe, _ in jobs:
-        if recipe.env not in checked:
-            checked.append(recipe.env)
-            with contextlib.redirect_stdout(sys.stderr):  # an environment may print
-                recipe.env.make(1).close()
 
 
 def _make_folder(folder: Path) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from rsq.evaluation.report import number
 from rsq.storage import write_text
 from rsq.study.compare import Comparison, Row
 from rsq.study.groups import printable
+
+FILE_WIDTH, GAP = 1000, 2  # characters: output that is not a terminal is never folded
 
 
 class Column(NamedTuple):
@@ -93,29 +96,27 @@ def write_csv(comparison: Comparison, path: Path) -> None:
 
 def print_tables(comparison: Comparison) -> None:
     """For each environment, the paper's columns and then ours, in as many tables as the terminal's width asks for."""
-    console = Console(markup=False, emoji=False, highlight=False)
+    console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else FILE_WIDTH)
     for env, rows in comparison.by_env().items():
         console.print(heading(env), style="bold")
-        labels = ["group", *(row.group.label for row in rows)]
-        seeds = ["seeds", *map(seeds_of, rows)]
-        label_width = min(_width(labels), max(20, console.width // 3))
-        room = console.width - label_width - _width(seeds) - 5
+        labels, seeds = ["group", *(row.group.label for row in rows)], ["seeds", *map(seeds_of, rows)]
+        label_width = min(_width(labels), max(20, console.width // 4))
         for columns in (PAPER, OURS):
             cells = [
-                [column.title, *(" ".join(cell(row, name)).strip() for row in rows)]
+                [column.title, *("\n".join(cell(row, name)) for row in rows)]
                 for name, column in columns.items()
                 if any(name in row.figures for row in rows)
             ]
-            for part in _side_by_side(cells, room):
-                table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+            for part in _side_by_side(cells, console.width - label_width - GAP - _width(seeds)):
+                table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, GAP - 1, 0, 0))
                 table.add_column(labels[0], width=label_width, overflow="fold")
                 for column in (seeds, *part):
-                    table.add_column(column[0], overflow="fold")
+                    table.add_column(column[0], width=_width(column), overflow="fold")
                 for line in list(zip(labels, seeds, *part, strict=True))[1:]:
                     table.add_row(*line)
                 console.print(table, "")
     for remark in remarks(comparison):
-        console.print(remark)
+        console.print(remark, soft_wrap=True)
 
 
 def heading(env: str | None) -> str:
@@ -147,14 +148,16 @@ def remarks(comparison: Comparison) -> list[str]:
 def _side_by_side(columns: list[list[str]], room: int) -> list[list[list[str]]]:
     parts: list[list[list[str]]] = []
     for column in columns:
-        if not parts or sum(_width(each) + 3 for each in (*parts[-1], column)) > room:
+        if not parts or sum(GAP + _width(each) for each in (*parts[-1], column)) > room:
             parts.append([])
         parts[-1].append(column)
     return parts
 
 
 def _width(column: list[str]) -> int:
-    return max(map(cell_len, column))
+    """That of the widest line in its cells. Its title may be broken between words."""
+    title, *cells = column
+    return max(map(cell_len, (*title.split(), *"\n".join(cells).splitlines())))
 
 
 def _inert(value: Any) -> Any:

@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import queue
+import shutil
 import signal
 import subprocess
 import sys
@@ -31,11 +32,14 @@ class Ending(NamedTuple):
 
 
 class Worker:
-    """The owner's side. The process works in the folder `cwd`, with `variables` added to its environment."""
+    """The owner's side. The process works in the folder `cwd`, with `variables` added to its environment.
 
-    def __init__(self, cwd: Path | None = None, variables: Mapping[str, str] | None = None) -> None:
+    If it outlives its owner, it removes the owner's temporary folder `scratch`.
+    """
+
+    def __init__(self, cwd: Path | None = None, variables: Mapping[str, str] | None = None, scratch: str = "") -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "rsq.study.worker"],
+            [sys.executable, "-P", "-m", "rsq.study.worker", scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=cwd,
@@ -87,7 +91,8 @@ def _read(lines: IO[bytes], messages: queue.SimpleQueue[Any]) -> None:
             messages.put(json.loads(line))
 
 
-def _serve() -> None:
+def _serve(scratch: str) -> None:
+    owner = os.getppid()
     # An environment may print or read, so the conversation moves off the standard streams.
     lines, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -105,6 +110,8 @@ def _serve() -> None:
         threading.Thread(target=listen, daemon=True).start()
         while request := requests.get():
             replies.write(json.dumps({"error": _train(**request)}).encode() + b"\n")
+    if scratch and os.getppid() != owner:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _train(recipe: dict[str, Any], folder: str, log: str) -> str | None:
@@ -127,4 +134,4 @@ def _train(recipe: dict[str, Any], folder: str, log: str) -> str | None:
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(sys.argv[1])
