@@ -102,6 +102,7 @@ def test_saved_any_way(content):
         ("kde", "gaussian", "line 9: estimator.bandwidth: unknown key for the estimator 'gaussian'"),
         ("silverman", "-1", "line 9: estimator.bandwidth: should be 'scott' or 'silverman', or .* greater than 0"),
         ("seed: 3", "seed:\xa03", "line 3: .*no-break spaces"),
+        ("seed: 3", "env:\n  id:\xa0arena", "env: holds no-break spaces"),
         ("  beta", "   beta", "line 5: is not valid YAML"),
         ("name: café", "name: 'café", "starts on line 13"),
         ("seed: 3", "seed: 3\x01", "line 2: .*control character"),

@@ -11,6 +11,7 @@ import shlex
 import shutil
 import signal
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -140,6 +141,22 @@ def test_a_signal_checkpoints_and_prints_the_command_that_resumes(alone, command
     result = command(*shlex.split(errors.partition("Resume with: rsq ")[2]))
     assert f"Resuming run at frame {4000 if target == ROUND else 6000:,}" in result.err
     assert_ends_like(alone)
+
+
+def interrupt_a_round_that_hangs():
+    def hang(*_):
+        for _ in range(2):
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(1.1)  # signals closer than a second count as one
+        os._exit(99)
+
+    importlib.import_module("rsq.training.learner").Learner.update = hang
+
+
+def test_a_second_ctrl_c_does_not_wait(run):
+    before = contents(run.checkpoints)
+    code, errors = in_another_process([*FIT, "--resume"], interrupt_a_round_that_hangs)
+    assert code == 130 and "first 15,000 frames are in a checkpoint" in errors and contents(run.checkpoints) == before
 
 
 def limit_files(size):

@@ -60,7 +60,7 @@ def plain_geometry(readings: Tensor) -> Tensor:
     along = apart * (cos[:, 1:, :, None] * ray_cos + sin[:, 1:, :, None] * ray_sin)
     chord = torch.minimum(radius**2, 0.98 * apart**2) - apart**2 + along**2
     free = torch.where(near & (chord > 0) & (along > 0), along - chord.relu().sqrt(), reach).amin((1, 2))
-    free = free.clamp(0, reach)
+    free = free.clamp(0.0, reach)  # ONNX export fails on one int and one float
     clearance = torch.where(near, (apart**2 - 2 * ahead * along + ahead**2).relu().sqrt() - radius, reach).amin((1, 2))
 
     goal, goal_x, goal_y = gap[:, :1], to_x[:, :1], to_y[:, :1]

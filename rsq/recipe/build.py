@@ -56,6 +56,8 @@ def _by_key(sections: list[Given], prefix: str) -> dict[str, list[Given]]:
     for layer, section in sections:
         if not isinstance(section.value, dict | None):
             name = prefix.rstrip(".")
+            if "\xa0" in (section.text or ""):
+                raise section.error(name, "holds no-break spaces. Use plain ones.")
             example = f"{prefix}{PARTS[name].key if name in PARTS else 'KEY'}=VALUE"
             raise section.error(name, f"is a section. Give it indented `key: value` lines, or override {example}.")
         for dotted, entry in (section.value or {}).items():

@@ -107,11 +107,14 @@ class Steering(Callback):
         return agent
 
     def _merit(self, candidate: Candidate) -> tuple[float, ...]:
-        """Within the budget, return counts, and risk decides between returns that noise cannot tell apart."""
+        """Within the budget, return counts, and risk decides between returns that noise cannot tell apart.
+
+        Of equals, the later has learned more, which shows in its predicted risk and in states that are seldom met.
+        """
         risk, reward = candidate["risk"], candidate["reward"]
         if risk > self.budget:
-            return 0, -risk, reward
-        return 1, reward - candidate["reward_error"] * (risk / self.budget if risk else 0), -risk
+            return 0, -risk, reward, candidate["frames"]
+        return 1, reward - candidate["reward_error"] * (risk / self.budget if risk else 0), -risk, candidate["frames"]
 
     def _divide_the_allowance(self) -> None:
         env = self.experience.env

@@ -1,0 +1,199 @@
+"""A user's own environment, loss and estimator."""
+
+import itertools
+import json
+import math
+import re
+import sys
+import threading
+from pathlib import Path
+
+import gymnasium as gym
+import jsonschema
+import numpy as np
+import pytest
+from gymnasium import spaces
+from toys import TINY, Bandit, Noise
+
+import rsq
+from rsq.envs.spaces import Spaces
+from rsq.recipe import load_recipe
+from rsq.run import Run
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.usefixtures("command")
+
+
+def fit(env, *overrides):
+    return Run(rsq.fit("qr", [*TINY, "env.max_steps=10", *overrides], "run", env=env))
+
+
+@pytest.mark.parametrize("name", ["shop.py", "my_parts.py"])
+def test_the_docs_show_the_code_that_is_tested(name):
+    assert f"```python\n{(ROOT / 'examples' / name).read_text()}```" in (ROOT / "docs/own-problem.md").read_text()
+
+
+def test_a_module_in_the_working_folder(command):
+    Path("my_module.py").write_text("import gymnasium, toys\ngymnasium.register('MyEnv-v0', toys.Bandit)")
+    result = command("fit", "rho095", "env.id=my_module:MyEnv-v0", "loss.budget=5", *TINY)
+    (run,) = Path("runs").iterdir()
+    assert result.code == 0 and result.out.endswith(f"The run is in {run}\n") and "torchrl" not in result.out
+    scored = json.loads(command("eval", run, "--env", "my_module:MyEnv-v0", "--json").out)
+    assert (scored["env"], scored["episodes"]) == ("my_module:MyEnv-v0", 100)
+
+
+@pytest.mark.parametrize("env", [Bandit, Bandit(), lambda: Bandit(), gym.make("CartPole-v1")], ids=range(4))
+def test_an_environment_from_python(env, command):
+    run = fit(env)
+    assert rsq.evaluate(run.path, env=env, episodes=3)["episodes"] == 15
+    result = command("eval", run.path)
+    assert result.code == 2 and "was passed from Python" in result.err
+
+
+def holding_a_lock():
+    env = Bandit()
+    env.lock = threading.Lock()
+    return env
+
+
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        (3, "env must be an id"),
+        (lambda: None, "not a Gymnasium environment"),
+        (lambda one=Bandit(): one, "same environment each time"),  # noqa: B008
+        (holding_a_lock(), "cannot be copied .* Pass a function"),
+        ("CartPol-v1", "Did you mean 'CartPole-v1'"),
+        ("absent:Env-v0", "No module 'absent'"),
+        (lambda: Noise(actions=spaces.Box(-np.inf, 1, (1,))), "unbounded.*finite low and high"),
+        (lambda: Noise(actions=spaces.Box(-1, 1, (8,))), "6,561 actions.*Lower env.grid"),
+        (lambda: Noise(spaces.Text(5)), "not supported.*TransformObservation"),
+        (lambda: Noise(spaces.Discrete(10**6)), "1,000,000 inputs"),
+    ],
+    ids=range(10),
+)
+def test_what_cannot_be_trained_is_refused_before_a_folder_is_made(env, message):
+    with pytest.raises(rsq.InputError, match=message):
+        fit(env, "train.frames=30000")
+    assert not Path("run").exists()
+
+
+@pytest.mark.parametrize(
+    ("space", "actions"),
+    [
+        (spaces.Discrete(3, start=-1), [-1, 0, 1]),
+        (spaces.MultiDiscrete([2, 2], start=[1, 5]), [[1, 5], [1, 6], [2, 5], [2, 6]]),
+        (spaces.MultiBinary(1), [[0], [1]]),
+        (spaces.Box(np.float32([0, 2]), np.float32([1, 2])), [[0, 2], [0.5, 2], [1, 2]]),
+        (spaces.Box(0, 1, (1,), np.int32), [[0], [1]]),
+        (spaces.Box(-2, 2, ()), [-2, 0, 2]),
+    ],
+)
+def test_actions(space, actions):
+    table = Spaces.of(spaces.Discrete(1), space, grid=3)
+    assert table.actions.tolist() == actions
+    assert all(table.action(index) in space for index in range(len(actions)))
+
+
+def test_nested_observations_are_normalised_with_statistics_that_the_policy_keeps():
+    import torch
+
+    from rsq.policy import load_agent
+
+    run, env = fit("toys:Nested-v0", "train.frames=800"), gym.make("toys:Nested-v0")
+    env.observation_space.seed(0)
+    observations = [env.observation_space.sample() for _ in range(300)]
+    assert rsq.load_policy(run.path)(observations[0]) in env.action_space
+    agent = load_agent(run)
+    inputs = agent.inputs(agent.inputs.perceive(torch.tensor(np.array([*map(agent.spaces.flatten, observations)]))))
+    continuous, one_hot = inputs.split([6 + 1 + 2, 3 + 2 + 3], -1)
+    assert continuous.mean(0).abs().max() < 0.4 and (continuous.std(0) - 1).abs().max() < 0.3
+    assert one_hot.sum(-1).eq(3).all()
+    with pytest.raises(rsq.InputError, match=r"observation\.\w+ is missing"):
+        rsq.load_policy(run.path)({})
+
+
+def test_an_endless_environment_is_scored_in_windows():
+    run = Run(rsq.fit("qr", [*TINY, "eval.seeds=0"], "run", env=Noise))
+    (score,) = run.scores()
+    assert (score["window"], score["cost_mean"]) == (1000, 2000)
+    assert all(math.isfinite(value) for row in run.metrics() for value in row.values())
+
+
+@pytest.mark.parametrize(("key", "cost"), [("cost", 0), ("harm", 20)])
+def test_the_cost_key(command, key, cost):
+    result = command(
+        "fit", "rho095", "env.id=toys:Noise-v0", "env.kwargs.key=harm", f"env.cost_key={key}", *TINY, "--out", "run"
+    )
+    assert Run("run").scores()[0]["cost_mean"] == cost
+    assert bool(re.search("never saw a cost.*env.cost_key", result.err)) == (not cost)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (lambda seen, *rest: (seen * np.nan, *rest), "observation holds NaN"),
+        (lambda seen, *rest: (seen[:1], *rest), r"observation has shape \(1,\), but its space has shape \(2,\)"),
+        (lambda seen, _, *rest: (seen, math.nan, *rest), "the reward is NaN"),
+        (lambda seen, _, *rest: (seen, [1, 2], *rest), "the reward must be one number"),
+        (lambda *step: (*step[:4], {"cost": math.inf}), "the cost is inf"),
+        (lambda *step: (*step[:4], {"cost": -1}), "must not be below 0"),
+        (lambda *step: (*step[:3], {}), "step must return"),
+        (lambda *step: None, "step must return"),
+        (lambda *step: 1 / 0, r"ZeroDivisionError: division by zero \(test_own_problem.py, line \d+\)"),
+    ],
+    ids=range(9),
+)
+def test_a_failure_names_its_step_and_cause(fault, cause):
+    with pytest.raises(rsq.InputError, match=f"failed at step 3 of the episode with seed .*{cause}"):
+        fit(lambda: Noise(fault=fault))
+
+
+def test_a_run_goes_on_from_its_checkpoint_once_the_environment_is_mended():
+    episodes = itertools.count()
+
+    def make():
+        return Noise(fault=lambda *step: 1 / 0 if next(episodes) == 12 else step)
+
+    with pytest.raises(rsq.InputError, match=r"last checkpoint is intact.*resume=True"):
+        rsq.fit("qr", [*TINY, "env.max_steps=10"], "run", env=make)
+    assert rsq.load_policy("run")(np.zeros(2)) in (0, 1)
+    rsq.fit("qr", [*TINY, "env.max_steps=10"], "run", env=make, resume=True)
+    assert [row["frames"] for row in Run("run").metrics()] == [80, 120, 160, 200]
+
+
+def test_an_environments_defaults_yield_to_the_recipe():
+    assert load_recipe("rho095", ["env.id=CartPole-v1"]).train.persistent
+    assert not load_recipe("rho095", ["env.id=CartPole-v1", "train.persistent=false"]).train.persistent
+
+
+@pytest.mark.usefixtures("fresh_parts")
+def test_own_parts_are_listed_and_validated(command):
+    assert re.search(r"padded: The empirical.*\n +margin=0.5 +Standard dev", command("list", "my_parts").out)
+    schema = jsonschema.Draft202012Validator(json.loads(command("schema", "my_parts").out))
+    assert schema.is_valid({"loss": {"name": "worst_case", "share": 0.5}})
+    assert not schema.is_valid({"loss": {"name": "worst_case", "share": 2}})
+    result = command("check", "rho095", "estimator.name=my_parts:padded", "estimator.margin=-1")
+    assert result.code == 2 and "estimator.margin: should be greater than or equal to 0" in result.err
+
+
+@pytest.mark.usefixtures("fresh_parts")
+@pytest.mark.parametrize("part", ["loss.name=my_parts:worst_case", "estimator.name=my_parts:padded"])
+def test_own_parts_train_and_need_trust_to_open(command, part):
+    options = ["env.id=toys:Bandit-v0", "loss.budget=0.5", "train.frames=400", "train.frames_per_update=4"]
+    assert command("fit", "rho095", part, *TINY, *options, "--out", "run").code == 0
+    del sys.modules["my_parts"]
+    for words in (["eval", "run"], ["export", "run", "--out", "policy.onnx"]):
+        result = command(*words)
+        assert result.code == 2 and "--trust" in result.err and "my_parts" not in sys.modules
+    assert rsq.load_policy("run", trust=True)(0) == 1
+
+
+@pytest.mark.usefixtures("fresh_parts")
+def test_a_loss_from_an_entry_point(command, monkeypatch):
+    Path("plugin-1.dist-info").mkdir()
+    Path("plugin-1.dist-info/METADATA").write_text("Name: plugin\nVersion: 1\n")
+    Path("plugin-1.dist-info/entry_points.txt").write_text("[rsq.losses]\nworst_case = my_parts\n")
+    monkeypatch.syspath_prepend(Path.cwd())
+    assert "share=1.0" in command("list").out
+    assert command("fit", "rho095", "loss.name=worst_case", "env.id=toys:Bandit-v0", *TINY).code == 0
