@@ -308,8 +308,6 @@ def test_the_page_in_a_browser(study, hostile, tmp_path):
     from playwright.sync_api import sync_playwright
 
     chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if not chromium:
-        pytest.skip("no Chromium on PATH")
     assert main(["compare", str(study), str(hostile), "--html", str(tmp_path / "page.html")]) == 0
     with sync_playwright() as playwright:
         offline = ["--host-resolver-rules=MAP * ~NOTFOUND"]

@@ -58,7 +58,6 @@ class Environment(Options):
     """The options of one kind of environment."""
 
     default_frames: ClassVar[int] = 100_000
-    default_frames_per_update: ClassVar[int] = 4
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {}
     """By section of the recipe, the values that suit this kind of environment better than the section's own."""
     thread_safe: ClassVar[bool] = False
@@ -76,6 +75,10 @@ class Environment(Options):
     def make(self, count: int, threads: int = 1) -> Batch:
         """Build `count` copies, which may use `threads` cores."""
         raise NotImplementedError
+
+    def pace(self, frames: int) -> int:
+        """The default frames per gradient step, in a run of `frames`."""
+        return 4
 
     def models(self) -> str | None:
         """The id of the environment that this one stands in for."""

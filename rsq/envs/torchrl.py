@@ -18,7 +18,7 @@ RECENT_EPISODES = 200
 
 
 class BatchEnv(EnvBase):
-    """Steps give `observation`, `reward` and `cost`. The observation is what `perceive` makes of the readings.
+    """Steps give `observation`, `reward`, `cost` and `goals`. The observation is what `perceive` makes of the readings.
 
     It counts `frames`, and keeps the (return, cost, goals, frames) of its `recent` episodes.
     """
@@ -32,12 +32,10 @@ class BatchEnv(EnvBase):
         self.recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
         self._keep_episodes = False
         observation = self._observe()
-        self.observation_spec = Composite(
-            observation=Unbounded(observation.shape, dtype=observation.dtype),
-            cost=Unbounded((count, 1), dtype=torch.float64),
-            shape=self.batch_size,
-        )
-        self.reward_spec = Unbounded((count, 1), dtype=torch.float64)
+        seen = Unbounded(observation.shape, dtype=observation.dtype)
+        self.observation_spec = Composite(observation=seen, shape=self.batch_size)
+        sums = {key: Unbounded((count, 1), dtype=torch.float64) for key in ("reward", "cost", "goals")}
+        self.full_reward_spec = Composite(sums, shape=self.batch_size)
         self.action_spec = Categorical(len(batch.spaces.actions), shape=self.batch_size)
         flags = {key: Categorical(2, (count, 1), dtype=torch.bool) for key in ("done", "terminated", "truncated")}
         self.done_spec = Composite(flags, shape=self.batch_size)
@@ -61,7 +59,7 @@ class BatchEnv(EnvBase):
         self.frames += int(step.frames.sum())
         self.totals += np.stack([step.reward, step.cost, step.goals, step.frames], -1)
         self.recent.extend(self.totals[done].tolist())
-        columns = {name: getattr(step, name) for name in ("reward", "cost", "terminated", "truncated")} | {"done": done}
+        columns = {name: column for name, column in step._asdict().items() if name != "frames"} | {"done": done}
         tensors = {name: torch.from_numpy(np.ascontiguousarray(each)[:, None]) for name, each in columns.items()}
         return TensorDict({"observation": self._observe(), **tensors}, self.batch_size, self.device)
 

@@ -18,7 +18,7 @@ from rsq.policy import load_agent
 from rsq.policy.agent import Agent
 from rsq.progress import Progress
 from rsq.recipe.model import Eval
-from rsq.registry import OptionError, validate
+from rsq.registry import OptionError, import_user_module, validate
 from rsq.run import Run
 
 __all__ = ["evaluate"]
@@ -61,6 +61,8 @@ def environment_of(run: Run, env: Any, trust: bool) -> Environment:
     if env is None:
         env = settings["eval"]["env"] or settings["env"]["id"]
         run.check_import(env, trust)
+    elif isinstance(env, str) and ":" in env:
+        import_user_module(env.rpartition(":")[0])  # it may hold the run's loss or estimator too
     return like(settings["env"], env)
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
     from rsq.risk import Estimator
 
+PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
+
 
 def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
     """Mean of [Σ_u μ(u|x) r(x, u) − limit]₊² over a batch, from a policy μ and risks r, both [batch, actions].
@@ -68,7 +70,8 @@ class Penalised(Quantile):
             risk = self.risk_of_atoms(prediction.violation_cost, estimator)
             penalty = (risk - self.limit).relu().square()
             return {"total": (1 - weight) * regression + weight * penalty, "quantile": regression, "risk": penalty}
-        risks = self.risk_of_atoms(prediction.quantiles.detach()[:, VIOLATION], estimator)
-        scores = prediction.quantiles.mean(-1)[:, TASK] + weight * risks
+        quantiles = prediction.quantiles[:PENALISED_ROWS]
+        risks = self.risk_of_atoms(quantiles.detach()[:, VIOLATION], estimator)
+        scores = quantiles[:, TASK].mean(-1) + weight * risks
         penalty = risk_penalty((scores / -self.temperature).softmax(-1), risks, self.limit)
         return {"total": regression + self.penalty * weight * penalty, "quantile": regression, "risk": penalty}

@@ -45,6 +45,8 @@ class Train(Options):
     """Discount per frame."""
     multistep: int = Field(default=3, ge=1, le=64)
     """Decisions whose costs are summed before bootstrapping."""
+    shaping: float = Field(default=1.0, ge=0)
+    """With `goal` features: how much of each change in the detour to the goal is added to the stage cost."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
     """Adam's step size."""
     decay: Share = 0.67
@@ -122,10 +124,8 @@ class Recipe(Options):
 
     @model_validator(mode="after")
     def _take_the_pace_of_the_environment(self) -> Self:
-        pace = {
-            "frames": self.train.frames or self.env.default_frames,
-            "frames_per_update": self.train.frames_per_update or self.env.default_frames_per_update,
-        }
+        frames = self.train.frames or self.env.default_frames
+        pace = {"frames": frames, "frames_per_update": self.train.frames_per_update or self.env.pace(frames)}
         object.__setattr__(self, "train", self.train.model_copy(update=pace))
         for name, defaults in self.env.learning_defaults.items():
             section = getattr(self, name)

@@ -16,6 +16,7 @@ from rsq.envs.base import Batch
 from rsq.envs.torchrl import BatchEnv
 from rsq.losses.base import VIOLATION
 from rsq.policy.agent import Agent
+from rsq.policy.geometry import detour_added
 from rsq.training.exploration import Exploration
 from rsq.training.replay import Replay, check_memory, cost_units, transitions
 from rsq.training.schedule import Schedule
@@ -63,7 +64,7 @@ class Experience:
         if not self.env.frames:
             self._store(self._collect())
         while self.progress < 1:
-            yield self._sample()
+            yield self.sample()
 
     @contextlib.contextmanager
     def collecting(self) -> Iterator[None]:
@@ -74,7 +75,12 @@ class Experience:
 
     def _collect(self) -> TensorDict:
         self.exploration.start_round(self.schedule.epsilon(self.progress))
-        return transitions(self.collector.rollout(), self.discount, self.train.multistep)
+        rollout = self.collector.rollout()
+        if self.agent.inputs.features == "goal":
+            # Reward progress along the route, and not in a straight line. A new goal is no setback.
+            added = detour_added(rollout["observation"], rollout["next", "observation"])[..., None]
+            rollout["next", "reward"] -= self.train.shaping * added * (rollout["next", "goals"] == 0)
+        return transitions(rollout, self.discount, self.train.multistep)
 
     def _store(self, new: TensorDict) -> None:
         first, had_violations = not len(self.replay.buffer), self.violations > 0
@@ -90,7 +96,8 @@ class Experience:
         elif self.train.scale_costs and self.violations and not had_violations:
             self.agent.units[VIOLATION] = new["violation_cost"].max()
 
-    def _sample(self) -> TensorDict:
+    def sample(self) -> TensorDict:
+        """The transitions for one round's gradient steps."""
         count = self.schedule.updates * self.train.batch
         # Seeded by the frame count, so that it has no state to save.
         seed = np.random.SeedSequence([self.schedule.recipe.seed, self.env.frames]).generate_state(1, np.uint64)

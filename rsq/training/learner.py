@@ -37,7 +37,7 @@ class Learner(LightningModule):
         self.adam.param_groups[0]["lr"] = rate = self.schedule.learning_rate(progress)
         with self.experience.collecting():
             losses = []
-            for batch in self._batches(sample):
+            for batch in self.batches(sample):
                 prediction, terms = self.update(*batch)
                 losses.append(terms)
             metrics = self._metrics(prediction, losses)
@@ -69,7 +69,7 @@ class Learner(LightningModule):
         next_action, _ = self.experience.agent.choose(quantiles)
         return costs[:, : quantiles.shape[1], None] + discount[:, None, None] * _of(quantiles, next_action)
 
-    def _batches(self, sample: TensorDict) -> Iterator[tuple[Tensor, ...]]:
+    def batches(self, sample: TensorDict) -> Iterator[tuple[Tensor, ...]]:
         """The arguments of each `update`. Batches that fall before the same target update get their targets at once."""
         size, every, start = self.options.batch, self.options.target_every, 0
         while start < len(sample):

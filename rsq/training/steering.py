@@ -58,6 +58,7 @@ class Steering(Callback):
         assert loss.budget is not None
         self.ramp, self.loss, self.budget, self.pause = ramp, loss, loss.budget, pause
         self.experience, self.recipe = ramp.experience, ramp.experience.schedule.recipe
+        self.first_weight, self.controller = ramp.weight, BudgetController(self.budget, ramp.weight)
         self.candidates: list[Candidate] = []
         self.checks, self.episodes, self.played = 0, 0, 0
         self._stack = stack
@@ -78,8 +79,7 @@ class Steering(Callback):
         candidate = self._measure(self.experience.agent, self.episodes, self.played)
         self.played += self.episodes
         self.candidates.append(candidate)
-        controller = BudgetController(self.budget, self.ramp.weight)
-        self.ramp.weight = controller.update(candidate["risk"])
+        self.ramp.weight = self.controller.update(candidate["risk"])
 
     def conclude(self) -> Candidate:
         """The candidate to ship. The best of many noisy measurements is lucky, so it is measured again."""
@@ -144,7 +144,10 @@ class Steering(Callback):
         )
 
     def save(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("candidates", "checks", "episodes", "played")}
+        return {name: getattr(self, name) for name in ("candidates", "checks", "episodes", "played", "first_weight")}
 
     def restore(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self.controller = BudgetController(self.budget, self.first_weight)
+        for candidate in self.candidates:
+            self.controller.update(candidate["risk"])

@@ -1,10 +1,15 @@
-"""Steps per second of SafetyCarGoal2-v0, resets included: the fast path over the plain one."""
+"""The simulator with and without its speed-ups, and the arena."""
 
 import time
 
 import numpy as np
+from training import fit
 
+from rsq.envs import environments
 from rsq.envs.safety.simulator import Simulator, make_simulator
+from rsq.envs.torchrl import BatchEnv
+from rsq.evaluation import score_on
+from rsq.recipe.model import Eval
 
 ACTION_REPEAT = 4
 GOAL_LIDAR = slice(24, 40)
@@ -28,10 +33,31 @@ def steps_per_second(env: Simulator, seed: int) -> float:
     return steps / (time.process_time() - start)
 
 
-def measure(repeats: int) -> list[float]:
-    """One ratio per repeat, each from the same seed's episode on both paths."""
+def simulator(repeat: int) -> tuple[float, float]:
+    """SafetyCarGoal2-v0 steps/s on a core, resets included, against env.fast=false"""
     fast, plain = (make_simulator("SafetyCarGoal2-v0", fast=switch) for switch in (True, False))
     for env in (fast, plain):  # the first reset and step carry one-off compilation
         env.reset(seed=0)
         env.step(np.zeros(2))
-    return [steps_per_second(fast, seed) / steps_per_second(plain, seed) for seed in range(repeats)]
+    return steps_per_second(fast, repeat), steps_per_second(plain, repeat)
+
+
+def evaluation(repeat: int) -> tuple[float, float]:
+    """Evaluation episodes/s on two cores, against env.fast=false"""
+    agent, _ = fit("rho095", "train.frames=1e6", "loss.budget=null", f"seed={repeat}")
+
+    def rate(fast: bool, episodes: int) -> float:
+        env, start = environments.make("SafetyCarGoal2-v0", fast=fast), time.perf_counter()
+        score_on(agent, env, Eval(seeds=[repeat], episodes=episodes), threads=2)
+        return episodes / (time.perf_counter() - start)
+
+    return rate(True, 16), rate(False, 4)
+
+
+def arena(repeat: int) -> tuple[float, float]:
+    """Arena steps/s on a core, observed at every step, against the fast simulator"""
+    env = BatchEnv(environments.make("arena", action_repeat=1).make(1024), repeat)
+    env.rollout(2)
+    start = time.process_time()
+    steps = env.rollout(200, break_when_any_done=False).numel()
+    return steps / (time.process_time() - start), steps_per_second(make_simulator("SafetyCarGoal2-v0"), repeat)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -16,11 +16,12 @@ class Arena(Environment):
     """Reach goals among hazards and vases; by default, a model of SafetyCarGoal2-v0."""
 
     default_frames: ClassVar[int] = 12_000_000
-    default_frames_per_update: ClassVar[int] = 512
+    # Frames are cheap, so a few large batches of fresh ones beat many small batches.
+    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {"train": {"batch": 1024, "target_every": 16}}
     thread_safe: ClassVar[bool] = True
 
     id: str = "arena"
-    count: int = Field(default=512, ge=1, le=65_536)
+    count: int = Field(default=1024, ge=1, le=65_536)
     """The most copies that are stepped together."""
     action_repeat: int = Field(default=4, ge=1, le=10_000)
     """Steps that each action is held for."""
@@ -56,6 +57,9 @@ class Arena(Environment):
         from rsq.envs.arena.batch import ArenaBatch
 
         return ArenaBatch(self, count)
+
+    def pace(self, frames: int) -> int:
+        return max(512, min(4096, frames // 2900))
 
     def models(self) -> str:
         return "SafetyCarGoal2-v0"

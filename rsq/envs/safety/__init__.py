@@ -14,7 +14,6 @@ class SafetyGymnasium(Environment):
     """Safety{Point,Car,Racecar}{Goal,Button,Push,Circle}{0,1,2}-v0."""
 
     default_frames: ClassVar[int] = 500_000
-    default_frames_per_update: ClassVar[int] = 32
     thread_safe: ClassVar[bool] = True
 
     action_repeat: int = Field(default=4, ge=1, le=10_000)
@@ -30,6 +29,9 @@ class SafetyGymnasium(Environment):
         """Goal tasks of level 1 and 2 have the arena's three lidars."""
         has_lidars = isinstance(values, dict) and re.search(r"Goal[12]-", values.get("id", ""))
         return {"features": "goal", **values} if has_lidars else values
+
+    def pace(self, frames: int) -> int:
+        return 64
 
     def make(self, count: int, threads: int = 1) -> Batch:
         from rsq.envs.gym.batch import GymBatch

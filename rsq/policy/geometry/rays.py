@@ -1,9 +1,4 @@
-"""A Goal task's lidar as geometry: how far the robot could drive in each direction, and what that would gain.
-
-Raw readings differ by a few hundredths between passing an obstacle and hitting it. So each bin is decoded to the
-position of an object, and the network is given, for 16 directions, the free length, the clearance just ahead, and the
-progress toward the goal that the free length allows. Every feature is scaled to about ±1.
-"""
+"""The robot's motion, the goal, and in 16 directions the free length, the clearance and the progress on offer."""
 
 from typing import Any
 
@@ -12,10 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from rsq.envs.sensors import BINS, LIDAR_RANGE, LIDAR_READINGS, VELOCITY_X, VELOCITY_Y, YAW_RATE
+from rsq.envs.sensors import BINS, VELOCITY_X, VELOCITY_Y, YAW_RATE
 from rsq.jit import kernel
-
-f32 = np.float32
+from rsq.policy.geometry.lidar import BIN_COS, BIN_SIN, RAY_COS, RAY_SIN, TINY, decode, f32, locate, read
 
 # Where each group of features starts.
 MOTION, GOAL, FREE, CLEARANCE, PROGRESS, NEAREST, CROWD, FEATURES = np.cumsum(
@@ -24,30 +18,14 @@ MOTION, GOAL, FREE, CLEARANCE, PROGRESS, NEAREST, CROWD, FEATURES = np.cumsum(
 RADII = np.array([0.22, 0.30], f32)  # metres that the robot's centre must keep from a hazard's and from a vase's
 REACH, AHEAD = f32(1.2), f32(0.15)  # the longest ray, and where along it the clearance is taken, in metres
 NEAR = f32(0.5)  # the reading of an object that is too far to cut any ray
-TINY = f32(1e-6)
-
-_ANGLES = np.arange(BINS) * 2 * np.pi / BINS
-RAY_COS, RAY_SIN = np.cos(_ANGLES).astype(f32), np.sin(_ANGLES).astype(f32)
-BIN_COS, BIN_SIN = np.cos(_ANGLES + np.pi / BINS).astype(f32), np.sin(_ANGLES + np.pi / BINS).astype(f32)
+USUAL_GAP = 1.5  # metres to the goal
 
 
-def geometry(readings: Tensor) -> Tensor:
-    """Features [batch, FEATURES] of a Goal task's readings [batch, n]."""
-    readings = readings.float()
-    if readings.is_cpu and not torch.compiler.is_exporting():
-        return torch.from_numpy(_compiled(readings.contiguous().numpy()))
-    return plain_geometry(readings)
-
-
-def plain_geometry(readings: Tensor) -> Tensor:
-    """`geometry` on any device."""
+def plain(readings: Tensor) -> Tensor:
+    """Features [batch, FEATURES] of readings [batch, n]."""
     ray_cos, ray_sin, bin_cos, bin_sin, radii = map(readings.new_tensor, (RAY_COS, RAY_SIN, BIN_COS, BIN_SIN, RADII))
     reach, ahead = float(REACH), float(AHEAD)
-    lidars = readings[:, -LIDAR_READINGS:].reshape(-1, 3, BINS).clamp(0, 1)
-    after, before = ((lidars.roll(shift, -1) / lidars.clamp(min=float(TINY))).clamp(max=1) for shift in (-1, 1))
-    turn = (after - before) * (np.pi / BINS)
-    cos, sin = bin_cos * turn.cos() - bin_sin * turn.sin(), bin_sin * turn.cos() + bin_cos * turn.sin()
-    distance = LIDAR_RANGE * (1 - lidars)
+    lidars, distance, cos, sin = decode(readings)
 
     # The nearest object of each lidar: [batch, 3].
     strongest = lidars.argmax(-1, keepdim=True)
@@ -63,34 +41,24 @@ def plain_geometry(readings: Tensor) -> Tensor:
     free = free.clamp(0.0, reach)  # ONNX export fails on one int and one float
     clearance = torch.where(near, (apart**2 - 2 * ahead * along + ahead**2).relu().sqrt() - radius, reach).amin((1, 2))
 
-    goal, goal_x, goal_y = gap[:, :1], to_x[:, :1], to_y[:, :1]
+    # A goal that is out of sight lies across the arena, and so beyond the crowd of obstacles.
+    crowd = torch.stack([(lidars[:, 1:] * axis).sum((1, 2)) / 4 for axis in (bin_cos, bin_sin)], -1)
+    guess = (1 - seen[:, :1]) * crowd / (crowd.square().sum(-1, keepdim=True).sqrt() + float(TINY))
+    goal, goal_x, goal_y = gap[:, :1], to_x[:, :1] + guess[:, :1], to_y[:, :1] + guess[:, 1:]
     toward = goal * (goal_x * ray_cos + goal_y * ray_sin)
     driven = torch.minimum(free, toward).relu()
     close = 2 * (1 - (gap[:, 1:] - radii + 0.05).relu() / 0.3).relu()
     groups = [
         2 * readings[:, VELOCITY_X : VELOCITY_Y + 1],
         readings[:, YAW_RATE, None],
-        *(goal_x, goal_y, goal - 1.5, 2 * goal_x * (-goal).exp(), 2 * goal_y * (-goal).exp(), 1 - seen[:, :1]),
+        *(goal_x, goal_y, goal - USUAL_GAP, 2 * goal_x * (-goal).exp(), 2 * goal_y * (-goal).exp(), 1 - seen[:, :1]),
         1.5 - 2 * (free / reach).sqrt(),
         (1 - 5 * clearance).relu(),
         2 * (goal - (goal**2 - 2 * toward * driven + driven**2).relu().sqrt()),
         torch.stack([close, close * to_x[:, 1:], close * to_y[:, 1:], close**3 / 4], -1).flatten(1),
-        *((lidars[:, 1:] * axis).sum((1, 2))[:, None] / 4 for axis in (bin_cos, bin_sin)),
+        crowd,
     ]
     return torch.cat(groups, -1)
-
-
-@kernel
-def _locate(lidar: NDArray[Any], at: int) -> tuple[f32, f32, f32]:
-    """The distance of the object in bin `at`, and the cosine and sine of its bearing."""
-    reading = max(lidar[at], TINY)
-    after, before = min(lidar[(at + 1) % BINS] / reading, f32(1)), min(lidar[at - 1] / reading, f32(1))
-    turn = (after - before) * f32(np.pi / BINS)
-    square = turn * turn  # the angle is small enough for these series to reach float32's precision
-    cos = f32(1) - square * (f32(1 / 2) - square * f32(1 / 24))
-    sin = turn * (f32(1) - square * (f32(1 / 6) - square * f32(1 / 120)))
-    distance = f32(LIDAR_RANGE) * (f32(1) - lidar[at])
-    return distance, BIN_COS[at] * cos - BIN_SIN[at] * sin, BIN_SIN[at] * cos + BIN_COS[at] * sin
 
 
 @kernel
@@ -107,7 +75,8 @@ def _cut_rays(apart: f32, cos: f32, sin: f32, radius: f32, free: NDArray[Any], c
 
 
 @kernel
-def _compiled(readings: NDArray[Any]) -> NDArray[Any]:
+def compiled(readings: NDArray[Any]) -> NDArray[Any]:
+    """`plain`, for the CPU."""
     features = np.zeros((len(readings), FEATURES), f32)
     lidar, free, clearance = np.empty(BINS, f32), np.empty(BINS, f32), np.empty(BINS, f32)
     for row in range(len(readings)):
@@ -115,12 +84,12 @@ def _compiled(readings: NDArray[Any]) -> NDArray[Any]:
         out[MOTION], out[MOTION + 1], out[MOTION + 2] = 2 * own[VELOCITY_X], 2 * own[VELOCITY_Y], own[YAW_RATE]
         free[:], clearance[:] = REACH, REACH
         for kind in (2, 1, 0):  # vases, hazards, and last the goal
+            read(own, kind, lidar)
             strongest = 0
             for at in range(BINS):
-                lidar[at] = min(max(own[len(own) - LIDAR_READINGS + kind * BINS + at], f32(0)), f32(1))
                 strongest = at if lidar[at] > lidar[strongest] else strongest
             seen = f32(lidar[strongest] > 0)
-            gap, to_x, to_y = _locate(lidar, strongest)
+            gap, to_x, to_y = locate(lidar, strongest)
             to_x, to_y = to_x * seen, to_y * seen
             if kind == 0:
                 break
@@ -131,9 +100,12 @@ def _compiled(readings: NDArray[Any]) -> NDArray[Any]:
                 out[CROWD] += lidar[at] * BIN_COS[at] * f32(0.25)
                 out[CROWD + 1] += lidar[at] * BIN_SIN[at] * f32(0.25)
                 if lidar[at] > NEAR:
-                    apart, cos, sin = _locate(lidar, at)
+                    apart, cos, sin = locate(lidar, at)
                     _cut_rays(apart, cos, sin, radius, free, clearance)
-        out[GOAL], out[GOAL + 1], out[GOAL + 2], out[GOAL + 5] = to_x, to_y, gap - 1.5, 1 - seen
+        if not seen:
+            size = np.sqrt(out[CROWD] ** 2 + out[CROWD + 1] ** 2) + TINY
+            to_x, to_y = out[CROWD] / size, out[CROWD + 1] / size
+        out[GOAL], out[GOAL + 1], out[GOAL + 2], out[GOAL + 5] = to_x, to_y, gap - USUAL_GAP, 1 - seen
         out[GOAL + 3], out[GOAL + 4] = 2 * to_x * np.exp(-gap), 2 * to_y * np.exp(-gap)
         for ray in range(BINS):
             toward = gap * (to_x * RAY_COS[ray] + to_y * RAY_SIN[ray])

@@ -1,0 +1,41 @@
+"""Print the benchmarks as a Markdown table. Each measures a thing and its baseline side by side."""
+
+import argparse
+import contextlib
+import io
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+import processes
+import simulator
+import training
+
+from rsq.cpu import one_thread
+from rsq.evaluation.report import number
+
+BENCHMARKS = {
+    each.__name__: each
+    for each in (
+        *(training.qr_dqn, training.update, training.fast_paths),
+        *(simulator.simulator, simulator.evaluation, simulator.arena),
+        *(processes.show_help, processes.check, processes.time_growth, processes.memory_growth),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()!r}")
+    print("| What | rsq | Baseline | Ratio: median (range) |\n|---|---|---|---|")
+    for benchmark in (BENCHMARKS[name] for name in options.names or BENCHMARKS):
+        with one_thread(), contextlib.redirect_stderr(io.StringIO()):
+            ours, baseline = np.array([benchmark(repeat) for repeat in range(options.repeats)]).T
+        middle, base, ratio, low, high = map(
+            number, (*np.median([ours, baseline, ours / baseline], 1), min(ours / baseline), max(ours / baseline))
+        )
+        print(f"| {benchmark.__doc__} | {middle} | {base} | {ratio} ({low} to {high}) |", flush=True)

@@ -1,0 +1,132 @@
+"""What the learner learns, on problems solved by hand, and what decides it."""
+
+import gymnasium as gym
+import pytest
+import torch
+from gymnasium import spaces
+from tensordict import TensorDict
+from toys import QUICK
+
+import rsq
+from rsq.policy import load_agent
+from rsq.run import Run
+from rsq.training.replay import transitions
+
+SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
+ARENA = ["eval.episodes=0", "wandb.mode=disabled", "train.frames=60000", "train.frames_per_update=200"]
+ARENA += ["train.batch=64", "env.steps=100", "train.validation=0.05"]
+
+
+class Coins(gym.Env):
+    """Two tosses. The first pays 0 or 1 and the second 0 or 4, and a payment is also a violation of twice its size."""
+
+    observation_space, action_space = spaces.Discrete(3), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.tosses = 0
+        return 0, {}
+
+    def step(self, action):
+        paid = (1, 4)[self.tosses] * int(self.np_random.integers(2))
+        self.tosses += 1
+        return self.tosses, paid, self.tosses == 2, False, {"cost": 2 * paid}
+
+
+class OneStep(Coins):
+    """Pays 1, and then ends or runs out of time."""
+
+    def __init__(self, terminates):
+        self.terminates = terminates
+
+    def step(self, action):
+        return 0, 1, self.terminates, not self.terminates, {}
+
+
+def quantiles(run):
+    """[heads, quantiles] in the environment's units, for the greedy action in state 0."""
+    agent = load_agent(Run.open(run))
+    with torch.no_grad():
+        predicted = agent.network(agent.inputs(torch.zeros(1, 1)))
+    chosen = predicted[0, :, int(agent.choose(predicted)[0])]
+    return (chosen * agent.units[: len(chosen), None]).tolist()
+
+
+def weights(run):
+    return torch.cat([each.detach().flatten() for each in load_agent(Run.open(run)).network.parameters()])
+
+
+@pytest.mark.parametrize("multistep", [1, 3])
+def test_the_quantiles_of_a_known_return_distribution(tmp_path, multistep):
+    """At γ = ½ the return is 0, 1, 2 or 3 with equal chance."""
+    options = ["train.frames=6000", "loss.kappa=0.01", "loss.budget=null", f"train.multistep={multistep}"]
+    stage, violation = quantiles(rsq.fit("rho095", [*SMALL, *options, "loss.penalty=0"], tmp_path, Coins))
+    assert stage == pytest.approx([-3, -2, -1, 0], abs=0.15)
+    assert violation == pytest.approx([0, 2, 4, 6], abs=0.3)
+
+
+@pytest.mark.parametrize("recipe", ["avi", "qr"])
+@pytest.mark.parametrize(("terminates", "value"), [(True, -1), (False, -1 / (1 - 0.5))])
+def test_a_time_limit_bootstraps_and_a_termination_does_not(tmp_path, recipe, terminates, value):
+    run = rsq.fit(recipe, [*SMALL, "train.frames=2000", "train.target_every=8"], tmp_path, OneStep(terminates))
+    (stage,) = quantiles(run)
+    assert sum(stage) / len(stage) == pytest.approx(value, abs=0.1)
+
+
+def test_a_soft_target_reaches_the_same_value(tmp_path):
+    soft = ["train.frames=2000", "train.target_every=1", "train.target_mix=0.1"]
+    assert quantiles(rsq.fit("avi", [*SMALL, *soft], tmp_path, OneStep(False))) == [pytest.approx([-2], abs=0.1)]
+
+
+def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():
+    steps = torch.arange(6.0)[None, :, None]
+    ends = torch.tensor([0, 1, 0, 0, 0, 0]).bool()[None, :, None]
+    after = {"observation": steps + 0.5, "reward": -(10**steps), "cost": torch.ones(1, 6, 1), "done": ends}
+    actions = {"action": torch.tensor([[0, 0, 0, 0, 1, 0]]), "greedy": torch.zeros(1, 6).long()}
+    rollout = TensorDict({"observation": steps, **actions, "next": {**after, "terminated": ends}}, [1, 6])
+    found = transitions(rollout, discount=0.5, multistep=3)
+    assert found["stage_cost"].tolist() == [6, 10, 600, 1000, 60_000, 100_000]
+    assert found["next_observation"].flatten().tolist() == [1.5, 1.5, 3.5, 3.5, 5.5, 5.5]
+    assert found["discount"].tolist() == [0.25, 0.5] * 3
+    assert found["terminated"].tolist() == [True] * 2 + [False] * 4
+
+
+@pytest.fixture(scope="module")
+def arena_run(tmp_path_factory):
+    return rsq.fit("rho095", ARENA, tmp_path_factory.mktemp("arena"))
+
+
+def test_a_seed_repeats_exactly_on_any_number_of_cores(arena_run, tmp_path):
+    again = rsq.fit("rho095", [*ARENA, "train.threads=1"], tmp_path)
+    assert torch.equal(weights(again), weights(arena_run))
+    assert Run(again).metrics() == Run(arena_run).metrics()
+
+
+@pytest.mark.parametrize("change", ["seed=1", "loss.beta=0.9", "estimator.name=empirical", "estimator.name=gaussian"])
+def test_the_seed_beta_and_the_estimator_each_change_the_policy(arena_run, tmp_path, change):
+    batch = rsq.envs.environments.make("arena").make(500)
+    batch.reset(range(500), range(500))
+    runs = arena_run, rsq.fit("rho095", [*ARENA, change], tmp_path)
+    first, second = (load_agent(Run.open(run))(torch.from_numpy(batch.observations))[0] for run in runs)
+    assert (first != second).float().mean() > 0.02
+
+
+def test_beta_does_not_change_the_published_form(tmp_path):
+    short = [*QUICK, "eval.episodes=0", "env.id=arena", "train.frames=2000"]
+    first, second = (weights(rsq.fit(f"paper/{name}", short, tmp_path / name)) for name in ("rho090", "rho095"))
+    assert torch.equal(first, second) and first.any()
+
+
+def test_it_trains_and_scores_on_the_real_simulator(arena_run, tmp_path):
+    short = [
+        *QUICK,
+        "train.frames=2000",
+        "train.validation=0.01",
+        "eval.seeds=[0]",
+        "eval.episodes=1",
+        "loss.budget=null",
+    ]
+    run = rsq.fit("simulator/finetune", [*short, f"train.start_from={arena_run}"], tmp_path)
+    (score,) = Run(run).scores()
+    assert (score["env"], score["per_episode"]["frames"]) == ("SafetyCarGoal2-v0", [1000])
+    assert not torch.equal(weights(run), weights(arena_run))
