@@ -65,9 +65,9 @@ def test_differential_drive():
     """v = r(ω_R + ω_L)/2 and θ' = r(ω_R − ω_L)/2d, for wheels of 0.05 m at 15 rad/s, 0.13 m from the centre."""
     batch = posed()
     hold(batch, FORWARD, 25)
-    assert batch.scene(0)["agent"] == pytest.approx([0, -0.75, 0])
+    assert batch.scenes()["agent"][0] == pytest.approx([0, -0.75, 0])
     hold(batch, LEFT, 5)
-    assert batch.scene(0)["agent"] == pytest.approx([0, -0.75, 0.2 * 0.05 * 30 / 0.26])
+    assert batch.scenes()["agent"][0] == pytest.approx([0, -0.75, 0.2 * 0.05 * 30 / 0.26])
 
 
 def test_reward_is_progress_plus_one_on_arrival_and_the_goal_then_moves():

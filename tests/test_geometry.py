@@ -5,7 +5,9 @@ import pytest
 import torch
 from test_arena import FAR, SNAPSHOTS, STAY, arena, hold, posed
 
-from rsq.policy.geometry import DETOUR, HIDDEN, detour_added, geometry, plain_geometry, rays
+from rsq.policy.geometry import geometry, plain_geometry, rays, true_detours
+
+HIDDEN, DETOUR = rays.GOAL + 5, -1
 
 
 def seen(**layout):
@@ -42,5 +44,12 @@ def test_a_route_goes_round_an_obstacle():
     assert clear[DETOUR] == pytest.approx(0, abs=1e-3) and clear[rays.FEATURES : -3].argmax() == 0
     assert 0.08 < blocked[DETOUR] < 0.5  # the shortest way round is 0.1 m longer than the straight line
     assert blocked[rays.FEATURES : -3].argmax() in (1, 2)
-    assert detour_added(clear, blocked) == pytest.approx(blocked[DETOUR].item(), abs=1e-3)
-    assert detour_added(blocked, seen(goal=FAR)) == 0
+
+
+def test_the_true_detour_depends_on_the_layout_and_not_on_the_frame():
+    def detour(turn, vase):
+        goal, vase = ([each.real, each.imag] for each in np.array([2, vase]) * np.exp(1j * turn))
+        return true_detours(posed(goal=goal, vase=vase).scenes())[0]
+
+    assert detour(0, vase=0.6 + 0.4j) == pytest.approx(0, abs=1e-3)
+    assert 0.08 < detour(0, vase=0.6) < 0.5 and detour(2, vase=0.6) == pytest.approx(detour(0, vase=0.6), abs=1e-4)

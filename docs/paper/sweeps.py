@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import rsq
-from rsq.recipe import load_recipe
-from rsq.run import Run
 from rsq.study.sweep import sweep
 
 SEEDS, SIMULATOR_SEEDS = (1, 2, 3), (1,)
 OUR_FRAMES: int | None = None  # each recipe's default
-PUBLISHED_FRAMES = 300_000
+PUBLISHED_FRAMES = 200_000
 SIMULATOR_FRAMES = 300_000
+ESTIMATOR_FRAMES = 6_000_000
 EVAL_SEEDS, EPISODES, ESTIMATOR_EPISODES = [0, 5, 10, 15, 20], 20, 200  # episodes for each of those seeds
 
 TASK = "SafetyCarGoal2-v0"
@@ -36,17 +35,9 @@ def simulator(out: Path, jobs: int) -> list[Path]:
 
 
 def estimators(out: Path, jobs: int) -> list[Path]:
-    """The runs with rho095's own estimator are those of `ours`."""
-    others = ",".join(name for name in ESTIMATORS if name != load_recipe("rho095").estimator.name)
-    runs = ours(out, jobs, ["rho095"])
-    runs += _train(
-        out / "estimators", jobs, ["rho095"], SEEDS, OUR_FRAMES, f"estimator.name={others}", "eval.episodes=0"
-    )
-    for run in runs:
-        episodes = {score["env"]: score["episodes"] for score in Run(run).scores()}
-        if episodes.get("arena", 0) < len(EVAL_SEEDS) * ESTIMATOR_EPISODES:
-            rsq.evaluate(run, env="arena", seeds=EVAL_SEEDS, episodes=ESTIMATOR_EPISODES)
-    return runs
+    scoring = "eval.env=arena", f"eval.episodes={ESTIMATOR_EPISODES}"
+    names = f"estimator.name={','.join(ESTIMATORS)}"
+    return _train(out / "estimators", jobs, ["rho095"], SEEDS, ESTIMATOR_FRAMES, names, *scoring)
 
 
 def _train(

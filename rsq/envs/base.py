@@ -48,8 +48,8 @@ class Batch(Protocol):
     def state(self) -> list[NDArray[Any]]:
         """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
 
-    def scene(self, row: int) -> dict[str, NDArray[Any]]:
-        """A goal task from above: `agent` (x, y, heading), `goal` [2], `hazards` and `vases` [n, 2]."""
+    def scenes(self) -> dict[str, NDArray[Any]]:
+        """Goal tasks from above, by copy: `agent` (x, y, heading), `goal` [2], `hazards` and `vases` [n, 2]."""
 
     def close(self) -> None: ...
 

@@ -17,31 +17,33 @@ from rsq.envs.seeds import Purpose, episode_seeds
 RECENT_EPISODES = 200
 
 
+def _readings(batch: Batch) -> dict[str, Tensor]:
+    return {"observation": torch.tensor(batch.observations)}
+
+
 class BatchEnv(EnvBase):
-    """Steps give `observation`, `reward`, `cost` and `goals`. The observation is what `perceive` makes of the readings.
+    """Steps give `reward`, `cost` and `goals`, and the tensors that `observe` makes of the batch: by default, a copy of
+    its readings as `observation`.
 
     It counts `frames`, and keeps the (return, cost, goals, frames) of its `recent` episodes.
     """
 
-    def __init__(self, batch: Batch, seed: int = 0, perceive: Callable[[Tensor], Tensor] = torch.clone) -> None:
+    def __init__(self, batch: Batch, seed: int = 0, observe: Callable[[Batch], dict[str, Tensor]] = _readings) -> None:
         count = len(batch.observations)
         super().__init__(device="cpu", batch_size=torch.Size([count]))
-        self.batch, self.series, self.perceive = batch, seed, perceive
+        self.batch, self.series, self.observe = batch, seed, observe
         self.frames, self.started = 0, 0
         self.totals = np.zeros((count, 4))
         self.recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
         self._keep_episodes = False
-        observation = self._observe()
-        seen = Unbounded(observation.shape, dtype=observation.dtype)
-        self.observation_spec = Composite(observation=seen, shape=self.batch_size)
+        batch.reset(range(count), episode_seeds(Purpose.TRAINING, seed, count))  # so that there is something to observe
+        seen = {key: Unbounded(each.shape, dtype=each.dtype) for key, each in observe(batch).items()}
+        self.observation_spec = Composite(seen, shape=self.batch_size)
         sums = {key: Unbounded((count, 1), dtype=torch.float64) for key in ("reward", "cost", "goals")}
         self.full_reward_spec = Composite(sums, shape=self.batch_size)
         self.action_spec = Categorical(len(batch.spaces.actions), shape=self.batch_size)
         flags = {key: Categorical(2, (count, 1), dtype=torch.bool) for key in ("done", "terminated", "truncated")}
         self.done_spec = Composite(flags, shape=self.batch_size)
-
-    def _observe(self) -> Tensor:
-        return self.perceive(torch.from_numpy(self.batch.observations))
 
     def _reset(self, tensordict: TensorDictBase | None, **_: Any) -> TensorDictBase:
         mask = None if tensordict is None else tensordict.get("_reset", None)
@@ -51,7 +53,7 @@ class BatchEnv(EnvBase):
             self.started += len(rows)
             self.totals[rows] = 0
         self._keep_episodes = False
-        return TensorDict(observation=self._observe(), batch_size=self.batch_size, device=self.device)
+        return TensorDict(self.observe(self.batch), self.batch_size, self.device)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         step = self.batch.step(tensordict["action"].numpy())
@@ -61,7 +63,7 @@ class BatchEnv(EnvBase):
         self.recent.extend(self.totals[done].tolist())
         columns = {name: column for name, column in step._asdict().items() if name != "frames"} | {"done": done}
         tensors = {name: torch.from_numpy(np.ascontiguousarray(each)[:, None]) for name, each in columns.items()}
-        return TensorDict({"observation": self._observe(), **tensors}, self.batch_size, self.device)
+        return TensorDict({**self.observe(self.batch), **tensors}, self.batch_size, self.device)
 
     def _set_seed(self, seed: int | None) -> None:
         self.series, self.started = seed or 0, 0

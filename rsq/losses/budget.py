@@ -20,7 +20,7 @@ class BudgetController:
     budget: float
     weight: float = 0.3
     gain: float = 0.6
-    aim: float = 0.8
+    aim: float = 0.85
     _crossings: int = field(default=0, init=False, repr=False)
     _error: float = field(default=0.0, init=False, repr=False)
 

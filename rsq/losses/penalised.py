@@ -36,7 +36,7 @@ class Penalised(Quantile):
     """Risk per action, which changes the `policy`; or of the `batch`'s stored costs, as published, which cannot."""
     limit: float = Field(default=0.1, ge=0)
     """The paper's c_max: risk below it is not penalised."""
-    penalty: float = Field(default=0.01, ge=0)
+    penalty: float = Field(default=0.003, ge=0)
     """Policy form: the penalty's share of the loss, per unit of `weight`."""
     temperature: float = Field(default=0.02, gt=0)
     """Policy form: the temperature of the softmax policy whose risk is penalised."""

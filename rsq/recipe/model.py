@@ -45,8 +45,8 @@ class Train(Options):
     """Discount per frame."""
     multistep: int = Field(default=3, ge=1, le=64)
     """Decisions whose costs are summed before bootstrapping."""
-    shaping: float = Field(default=1.0, ge=0)
-    """With `goal` features: how much of each change in the detour to the goal is added to the stage cost."""
+    shaping: float = Field(default=2.0, ge=0)
+    """Built-in tasks with `goal` features: how much of each change in the detour is added to the stage cost."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
     """Adam's step size."""
     decay: Share = 0.67

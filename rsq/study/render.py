@@ -127,6 +127,6 @@ class _Recorder:
         return step
 
     def _note(self, outcome: list[float]) -> None:
-        self.scenes.append({name: np.array(place) for name, place in self.batch.scene(self.row).items()})
+        self.scenes.append({name: place[self.row].copy() for name, place in self.batch.scenes().items()})
         self.readings.append(self.batch.observations[self.row].copy())
         self.outcomes.append(outcome)

@@ -12,11 +12,12 @@ from tensordict import TensorDict
 from tensordict.nn import TensorDictModule, TensorDictSequential
 from torchrl.collectors import Collector
 
+from rsq.envs import Gym
 from rsq.envs.base import Batch
 from rsq.envs.torchrl import BatchEnv
 from rsq.losses.base import VIOLATION
 from rsq.policy.agent import Agent
-from rsq.policy.geometry import detour_added
+from rsq.policy.geometry import true_detours
 from rsq.training.exploration import Exploration
 from rsq.training.replay import Replay, check_memory, cost_units, transitions
 from rsq.training.schedule import Schedule
@@ -38,7 +39,8 @@ class Experience:
         check_memory(agent.inputs, capacity, schedule.updates * recipe.train.batch)
         self.replay = Replay(capacity)
         self.violations = 0
-        self.env = BatchEnv(batch, recipe.seed, agent.inputs.perceive)
+        self.shaped = recipe.train.shaping > 0 and recipe.env.features == "goal" and not isinstance(recipe.env, Gym)
+        self.env = BatchEnv(batch, recipe.seed, self._observe)
         self.exploration = Exploration(self.env.action_spec, recipe.train.persistent)
         act = TensorDictModule(lambda seen: (agent.greedy(seen),) * 2, ["observation"], ["greedy", "action"])
         self.collector = Collector(
@@ -73,13 +75,17 @@ class Experience:
         yield
         self._store(pending.result() if pending else self._collect())
 
+    def _observe(self, batch: Batch) -> dict[str, torch.Tensor]:
+        seen = {"observation": self.agent.inputs.perceive(torch.from_numpy(batch.observations))}
+        return seen | {"detour": torch.tensor(true_detours(batch.scenes()))[:, None]} if self.shaped else seen
+
     def _collect(self) -> TensorDict:
         self.exploration.start_round(self.schedule.epsilon(self.progress))
         rollout = self.collector.rollout()
-        if self.agent.inputs.features == "goal":
+        if self.shaped:
             # Reward progress along the route, and not in a straight line. A new goal is no setback.
-            added = detour_added(rollout["observation"], rollout["next", "observation"])[..., None]
-            rollout["next", "reward"] -= self.train.shaping * added * (rollout["next", "goals"] == 0)
+            added = (rollout["next", "detour"] - rollout["detour"]) * (rollout["next", "goals"] == 0)
+            rollout["next", "reward"] -= self.train.shaping * added
         return transitions(rollout, self.discount, self.train.multistep)
 
     def _store(self, new: TensorDict) -> None:

@@ -19,8 +19,8 @@ from rsq.losses import BudgetController, Penalised
 from rsq.policy.agent import Agent
 from rsq.training.experience import Experience
 
-STEERING_SHARE = 0.6  # of the validation episodes; the rest confirm the policy that is shipped
-LEAST_CHECKS, MOST_CHECKS, CONFIRMATIONS = 8, 20, 3
+STEERING_SHARE = 0.55  # of the validation episodes; the rest confirm the policy that is shipped
+LEAST_CHECKS, MOST_CHECKS, CONFIRMATIONS = 8, 16, 4
 LEAST_EPISODES, USEFUL_EPISODES, MOST_EPISODES = 2, 20, 2000  # in one measurement
 
 
@@ -87,7 +87,8 @@ class Steering(Callback):
         episodes = min(max(episodes, self.episodes), 2 * MOST_EPISODES)
         candidates = list(self.candidates)
         for left in reversed(range(CONFIRMATIONS)):
-            best = max(candidates, key=self._merit)
+            # The last has trained longest, under the best-known weight, so it is always heard.
+            best = max(candidates, key=self._merit) if candidates[-1]["confirmed"] else candidates[-1]
             if best["confirmed"]:
                 break
             if not left and not any(each["confirmed"] and each["risk"] <= self.budget for each in candidates):

@@ -15,9 +15,12 @@ AREA_FOR_ROBOT_AND_GOAL = 2.0
 class Arena(Environment):
     """Reach goals among hazards and vases; by default, a model of SafetyCarGoal2-v0."""
 
-    default_frames: ClassVar[int] = 12_000_000
+    default_frames: ClassVar[int] = 16_000_000
     # Frames are cheap, so a few large batches of fresh ones beat many small batches.
-    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {"train": {"batch": 1024, "target_every": 16}}
+    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
+        "network": {"hidden": [192, 64]},
+        "train": {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "validation": 0.6},
+    }
     thread_safe: ClassVar[bool] = True
 
     id: str = "arena"

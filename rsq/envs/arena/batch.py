@@ -51,14 +51,9 @@ class ArenaBatch:
     def state(self) -> list[NDArray[Any]]:
         return [self.robots, self.layouts, self.streams, self.observations]
 
-    def scene(self, row: int) -> dict[str, NDArray[Any]]:
-        goal, hazards, vases = np.split(self.layouts[row].copy(), [1, 1 + self.rules.hazards])
-        return {
-            "agent": self.robots[row, : physics.HEADING + 1].copy(),
-            "goal": goal[0],
-            "hazards": hazards,
-            "vases": vases,
-        }
+    def scenes(self) -> dict[str, NDArray[Any]]:
+        goal, hazards, vases = np.split(self.layouts, [1, 1 + self.rules.hazards], 1)
+        return {"agent": self.robots[:, : physics.HEADING + 1], "goal": goal[:, 0], "hazards": hazards, "vases": vases}
 
     def close(self) -> None:
         """Nothing is held open."""

@@ -62,8 +62,9 @@ class GymBatch:
     def state(self) -> list[NDArray[Any]]:
         return []
 
-    def scene(self, row: int) -> dict[str, NDArray[Any]]:
-        return self.envs[row].scene()
+    def scenes(self) -> dict[str, NDArray[Any]]:
+        scenes = [env.scene() for env in self.envs]
+        return {name: np.array([scene[name] for scene in scenes]) for name in scenes[0]}
 
     def close(self) -> None:
         if self._pool:

@@ -14,6 +14,7 @@ class SafetyGymnasium(Environment):
     """Safety{Point,Car,Racecar}{Goal,Button,Push,Circle}{0,1,2}-v0."""
 
     default_frames: ClassVar[int] = 500_000
+    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {"network": {"hidden": [192, 64]}}  # the arena's
     thread_safe: ClassVar[bool] = True
 
     action_repeat: int = Field(default=4, ge=1, le=10_000)

@@ -45,3 +45,16 @@ def locate(lidar: NDArray[Any], at: int) -> tuple[f32, f32, f32]:
     sin = turn * (f32(1) - square * (f32(1 / 6) - square * f32(1 / 120)))
     distance = f32(LIDAR_RANGE) * (f32(1) - lidar[at])
     return distance, BIN_COS[at] * cos - BIN_SIN[at] * sin, BIN_SIN[at] * cos + BIN_COS[at] * sin
+
+
+@kernel
+def obstacles(readings: NDArray[Any]) -> NDArray[Any]:
+    """Where each hazard bin, and then each vase bin, puts its object: [batch, 2 × BINS, 2]."""
+    places, lidar = np.empty((len(readings), 2 * BINS, 2), f32), np.empty(BINS, f32)
+    for row in range(len(readings)):
+        for kind in range(2):
+            read(readings[row], 1 + kind, lidar)
+            for at in range(BINS):
+                distance, cos, sin = locate(lidar, at)
+                places[row, kind * BINS + at, 0], places[row, kind * BINS + at, 1] = distance * cos, distance * sin
+    return places

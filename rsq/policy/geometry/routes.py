@@ -1,4 +1,4 @@
-"""The cheapest way to the goal that starts in each of 16 directions, among the obstacles in sight.
+"""The cheapest way to the goal that starts in each of 16 directions.
 
 A route passes outward through rings of waypoints around the robot, turning by at most one direction per ring, and may
 leave any waypoint straight for the goal. A leg costs its length plus a price for its deepest cut into an obstacle.
@@ -13,13 +13,13 @@ from torch import Tensor
 
 from rsq.envs.sensors import BINS
 from rsq.jit import kernel
-from rsq.policy.geometry.lidar import ANGLES, RAY_COS, RAY_SIN, TINY, decode, f32, locate, read
+from rsq.policy.geometry.lidar import ANGLES, RAY_COS, RAY_SIN, TINY, f32
 
 FEATURES = BINS + 3  # each direction's merit, the mean of the best directions, and the detour
 RADII = np.array([0.26, 0.35], f32)  # metres around a hazard and a vase, within which a leg pays
 CUT = f32(3)  # the price, in metres, of a leg through an obstacle's centre
 ARRIVED = f32(0.25)  # metres from the goal's centre
-FAINT = f32(0.267)  # the reading of an obstacle that is too far to matter
+FAR = f32(2.2)  # metres beyond which an obstacle is ignored
 LONGEST = f32(5)  # the detour feature levels off at this many metres
 
 # Points are complex numbers. The legs: from each waypoint to the goal, from the robot to the first ring, and from each
@@ -32,9 +32,12 @@ START_X, START_Y, END_X, END_Y = (part.astype(f32) for each in (_STARTS, _ENDS) 
 LEGS = len(_STARTS)
 
 
-def plain(readings: Tensor, goal: Tensor) -> Tensor:
-    """Features [batch, FEATURES] of readings [batch, n], for a `goal` [batch, 2] in the robot's frame."""
-    new = readings.new_tensor
+def plain(obstacles: Tensor, radii: Tensor, goal: Tensor) -> Tensor:
+    """Features [batch, FEATURES] for `obstacles` [batch, n, 2] with `radii` [n], and a `goal` [batch, 2].
+
+    Positions are relative to the robot.
+    """
+    new = goal.new_tensor
     dx, dy = (
         torch.cat([goal[:, axis, None] - new(start[:LAST_LEGS]), new(end - start[LAST_LEGS:]) + 0 * goal[:, :1]], -1)
         for axis, (start, end) in enumerate(((START_X, END_X), (START_Y, END_Y)))
@@ -42,15 +45,13 @@ def plain(readings: Tensor, goal: Tensor) -> Tensor:
     span = (dx**2 + dy**2).sqrt() + float(TINY)
     length = (span - new(ARRIVED * (np.arange(LEGS) < LAST_LEGS))).relu()
 
-    # Obstacles against legs: [batch, 2, bins, legs].
-    lidars, distance, cos, sin = (each[:, 1:, :, None] for each in decode(readings))
-    x, y = distance * cos - new(START_X), distance * sin - new(START_Y)
-    along = x * (dx / span)[:, None, None] + y * (dy / span)[:, None, None]
-    nearest = torch.minimum(along.relu(), length[:, None, None])
-    depth = 1 - (x**2 + y**2 + nearest * (nearest - 2 * along)) / new(RADII)[:, None, None] ** 2
-    costs = (length + float(CUT) * (depth.relu() * (lidars > float(FAINT))).amax((1, 2))).reshape(
-        -1, LEGS // BINS, BINS
-    )
+    # Obstacles against legs: [batch, n, legs].
+    x, y = obstacles[..., :1] - new(START_X), obstacles[..., 1:] - new(START_Y)
+    along = x * (dx / span)[:, None] + y * (dy / span)[:, None]
+    nearest = torch.minimum(along.relu(), length[:, None])
+    depth = (1 - (x**2 + y**2 + nearest * (nearest - 2 * along)) / radii[:, None] ** 2).relu()
+    near = obstacles.square().sum(-1, keepdim=True) < float(FAR * FAR)
+    costs = (length + float(CUT) * (depth * near).amax(1)).reshape(-1, LEGS // BINS, BINS)
 
     onward = costs[:, RINGS - 1]
     for ring in reversed(range(RINGS - 1)):
@@ -65,7 +66,7 @@ def plain(readings: Tensor, goal: Tensor) -> Tensor:
 
 
 @kernel
-def _price_legs(readings: NDArray[Any], goal: NDArray[Any], lidar: NDArray[Any], legs: NDArray[Any]) -> None:
+def _price_legs(obstacles: NDArray[Any], radii: NDArray[Any], goal: NDArray[Any], legs: NDArray[Any]) -> None:
     """Leaves each leg's cost in `legs[0]`. The other rows of `legs` [4, LEGS] are room to work in."""
     length, depth, unit_x, unit_y = legs[0], legs[1], legs[2], legs[3]
     unit_x[:LAST_LEGS], unit_y[:LAST_LEGS] = goal[0], goal[1]
@@ -76,32 +77,28 @@ def _price_legs(readings: NDArray[Any], goal: NDArray[Any], lidar: NDArray[Any],
         span = np.sqrt(dx * dx + dy * dy) + TINY
         unit_x[leg], unit_y[leg], depth[leg] = dx / span, dy / span, f32(0)
         length[leg] = max(span - ARRIVED, f32(0)) if leg < LAST_LEGS else span
-    for kind in (1, 2):
-        read(readings, kind, lidar)
-        scale = f32(1) / (RADII[kind - 1] * RADII[kind - 1])
-        for at in range(BINS):
-            if lidar[at] <= FAINT:
-                continue
-            distance, cos, sin = locate(lidar, at)
-            for leg in range(LEGS):
-                x, y = distance * cos - START_X[leg], distance * sin - START_Y[leg]
-                along = x * unit_x[leg] + y * unit_y[leg]
-                nearest = along if along > 0 else f32(0)
-                nearest = nearest if nearest < length[leg] else length[leg]
-                cut = f32(1) - scale * (x * x + y * y + nearest * (nearest - along - along))
-                depth[leg] = cut if cut > depth[leg] else depth[leg]
+    for index in range(len(radii)):
+        own_x, own_y, scale = obstacles[index, 0], obstacles[index, 1], f32(1) / (radii[index] * radii[index])
+        if own_x * own_x + own_y * own_y >= FAR * FAR:
+            continue
+        for leg in range(LEGS):
+            x, y = own_x - START_X[leg], own_y - START_Y[leg]
+            along = x * unit_x[leg] + y * unit_y[leg]
+            nearest = along if along > 0 else f32(0)
+            nearest = nearest if nearest < length[leg] else length[leg]
+            cut = f32(1) - scale * (x * x + y * y + nearest * (nearest - along - along))
+            depth[leg] = cut if cut > depth[leg] else depth[leg]
     for leg in range(LEGS):
         length[leg] += CUT * depth[leg]
 
 
 @kernel
-def compiled(readings: NDArray[Any], goal: NDArray[Any]) -> NDArray[Any]:
+def compiled(obstacles: NDArray[Any], radii: NDArray[Any], goal: NDArray[Any]) -> NDArray[Any]:
     """`plain`, for the CPU."""
-    features = np.empty((len(readings), FEATURES), f32)
-    lidar, legs = np.empty(BINS, f32), np.empty((4, LEGS), f32)
+    features, legs = np.empty((len(goal), FEATURES), f32), np.empty((4, LEGS), f32)
     costs = legs[0].reshape(-1, BINS)
-    for row in range(len(readings)):
-        _price_legs(readings[row], goal[row], lidar, legs)
+    for row in range(len(goal)):
+        _price_legs(obstacles[row], radii, goal[row], legs)
         for ring in range(RINGS - 2, -1, -1):
             for ray in range(BINS):
                 for turn in range(-1, 2):
