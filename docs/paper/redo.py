@@ -1,4 +1,4 @@
-"""Redo the paper's experiments, and write the tables and figures of docs/paper.md."""
+"""Redo the paper's experiments, and write the tables and figures of docs/paper.md and docs/budget.md."""
 
 import argparse
 import os
@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import accuracy
+import frontier
 import report
 import sweeps
 import tails
@@ -17,8 +18,11 @@ from rsq.errors import Interrupted, RsqError, say
 from rsq.storage import write_text
 
 FIGURES = Path(__file__).parents[1] / "figures"
-SWEEPS = {each.__name__: each for each in (sweeps.ours, sweeps.published, sweeps.simulator, sweeps.estimators)}
-WRITERS = {each.__name__: each.run for each in (report, weights, accuracy, tails, theorem)}
+SWEEPS = {
+    each.__name__: each
+    for each in (sweeps.ours, sweeps.published, sweeps.simulator, sweeps.estimators, sweeps.budgets, sweeps.ablations)
+}
+WRITERS = {each.__name__: each.run for each in (report, frontier, weights, accuracy, tails, theorem)}
 PARTS = [*SWEEPS, *WRITERS]
 
 

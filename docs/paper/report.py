@@ -61,12 +61,12 @@ def _results(out: Path, figures: Path) -> list[str]:
 
 
 def _estimators(out: Path) -> list[str]:
-    if not (others := sorted(out.glob("estimators/rho095_*"))):
+    if not (runs := sorted(out.glob("estimators/rho095_*"))):
         return []
     names = ["goals_per_100", *tables.OURS]
     rows = [
         [f"`{row.group.settings['estimator.name']}`", *_training(row), *(_cell(row, name) for name in names)]
-        for row in compare([*out.glob("ours/rho095_*"), *others]).by_env().get("arena", [])
+        for row in compare(runs).by_env().get("arena", [])
     ]
     return [table(["Estimator", *TRAINING, *map(_title, names)], rows)]
 

@@ -1,4 +1,4 @@
-"""The long training behind part 1 and the choice of estimator. Each function does only what `out` still lacks."""
+"""The long training behind docs/paper.md and docs/budget.md. Each function does only what `out` still lacks."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,13 +10,24 @@ SEEDS, SIMULATOR_SEEDS = (1, 2, 3), (1,)
 OUR_FRAMES: int | None = None  # each recipe's default
 PUBLISHED_FRAMES = 200_000
 SIMULATOR_FRAMES = 300_000
-ESTIMATOR_FRAMES = 6_000_000
-EVAL_SEEDS, EPISODES, ESTIMATOR_EPISODES = [0, 5, 10, 15, 20], 20, 200  # episodes for each of those seeds
+SHORT_FRAMES = 6_000_000
+EVAL_SEEDS, EPISODES, ARENA_EPISODES = [0, 5, 10, 15, 20], 20, 200  # episodes for each of those seeds
 
 TASK = "SafetyCarGoal2-v0"
 RECIPES = ("avi", "qr", "expectation", "rho090", "rho095")
 SIMULATOR_RECIPES = ("qr", "rho095")
 ESTIMATORS = ("kde", "empirical", "gaussian")
+BUDGETS = (8, 25, 60, 150)
+ABLATIONS = {
+    "env.features=normalised": "The lidar's geometry, and with it the shaping",
+    "train.shaping=0": "Shaping by the detour",
+    "train.multistep=1": "Multi-step targets",
+    "network.layer_norm=false": "Layer normalisation",
+    "network.dueling=false": "The dueling output",
+    "loss.kappa=1": "A small κ",
+    "loss.penalty=0": "The penalty's gradient, leaving the action rule",
+}
+ON_THE_ARENA = "eval.env=arena", f"eval.episodes={ARENA_EPISODES}"
 
 
 def ours(out: Path, jobs: int, recipes: Sequence[str] = RECIPES) -> list[Path]:
@@ -35,9 +46,22 @@ def simulator(out: Path, jobs: int) -> list[Path]:
 
 
 def estimators(out: Path, jobs: int) -> list[Path]:
-    scoring = "eval.env=arena", f"eval.episodes={ESTIMATOR_EPISODES}"
     names = f"estimator.name={','.join(ESTIMATORS)}"
-    return _train(out / "estimators", jobs, ["rho095"], SEEDS, ESTIMATOR_FRAMES, names, *scoring)
+    return _train(out / "estimators", jobs, ["rho095"], SEEDS, SHORT_FRAMES, names, *ON_THE_ARENA)
+
+
+def budgets(out: Path, jobs: int) -> list[Path]:
+    values = f"loss.budget={','.join(map(str, BUDGETS))}"
+    return _train(out / "budgets", jobs, ["rho095"], SEEDS[:1], OUR_FRAMES, values, *ON_THE_ARENA)
+
+
+def ablations(out: Path, jobs: int) -> list[Path]:
+    """Their baseline is the `kde` runs of `estimators`."""
+    return [
+        run
+        for change in ABLATIONS
+        for run in _train(out / "ablations" / change, jobs, ["rho095"], SEEDS[:1], SHORT_FRAMES, change, *ON_THE_ARENA)
+    ]
 
 
 def _train(
