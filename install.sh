@@ -2,7 +2,7 @@
 # Install rsq and the real simulator into .venv. With the argument `dev`, also all that the tests and benchmarks need.
 set -eu
 cd "$(dirname "$0")"
-extra=${1:-safety}
+extra=${1:-all}
 
 [ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
 install() { .venv/bin/pip install --quiet --disable-pip-version-check "$@"; }

@@ -76,7 +76,8 @@ class Environment(Options):
         """Build `count` copies, which may use `threads` cores."""
         raise NotImplementedError
 
-    def pace(self, frames: int) -> int:
+    @staticmethod
+    def pace(frames: int) -> int:
         """The default frames per gradient step, in a run of `frames`."""
         return 4
 

@@ -31,7 +31,7 @@ def listing() -> str:
 
 
 def _defaults(cls: type[Environment]) -> Iterator[str]:
-    pace = {"train.frames": cls.default_frames, "train.frames_per_update": cls.default_frames_per_update}
+    pace = {"train.frames": cls.default_frames, "train.frames_per_update": cls.pace(cls.default_frames)}
     for key, value in {**pace, **flatten(cls.learning_defaults)}.items():
         yield f"{key}={json.dumps(value)}"
 

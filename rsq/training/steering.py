@@ -19,8 +19,10 @@ from rsq.losses import BudgetController, Penalised
 from rsq.policy.agent import Agent
 from rsq.training.experience import Experience
 
-STEERING_SHARE = 0.55  # of the validation episodes; the rest confirm the policy that is shipped
-LEAST_CHECKS, MOST_CHECKS, CONFIRMATIONS = 8, 16, 4
+STEERING_SHARE = 0.45  # of the validation episodes; the rest confirm the policy that is shipped
+LEAST_CHECKS, MOST_CHECKS = 8, 16
+TRIMS, CONFIRMATIONS = 3, 2  # closing measurements: of the finished network, and of earlier ones
+TRIM_GAIN = 0.5  # on the arena, risk falls as about the square of the weight
 LEAST_EPISODES, USEFUL_EPISODES, MOST_EPISODES = 2, 20, 2000  # in one measurement
 
 
@@ -34,7 +36,6 @@ class Candidate(TypedDict):
     reward_error: float
     goals: float
     risk: float
-    confirmed: bool
 
 
 class Ramp(Callback):
@@ -82,21 +83,28 @@ class Steering(Callback):
         self.ramp.weight = self.controller.update(candidate["risk"])
 
     def conclude(self) -> Candidate:
-        """The candidate to ship. The best of many noisy measurements is lucky, so it is measured again."""
-        episodes = round(self.checks * self.episodes * (1 / STEERING_SHARE - 1) / CONFIRMATIONS)
+        """The candidate to ship. All that are considered play the same, fresh episodes."""
+        episodes = round(self.checks * self.episodes * (1 / STEERING_SHARE - 1) / (TRIMS + CONFIRMATIONS))
         episodes = min(max(episodes, self.episodes), 2 * MOST_EPISODES)
-        candidates = list(self.candidates)
-        for left in reversed(range(CONFIRMATIONS)):
-            # The last has trained longest, under the best-known weight, so it is always heard.
-            best = max(candidates, key=self._merit) if candidates[-1]["confirmed"] else candidates[-1]
-            if best["confirmed"]:
-                break
-            if not left and not any(each["confirmed"] and each["risk"] <= self.budget for each in candidates):
-                best = min((each for each in candidates if not each["confirmed"]), key=lambda each: each["risk"])
-            again = self._measure(self.agent_of(best), episodes, self.played)
-            again.update({"frames": best["frames"], "confirmed": True})
-            candidates = [again if each is best else each for each in candidates]
-        return max((each for each in candidates if each["confirmed"]), key=self._merit)
+
+        # Risk falls as the step size does, so the weight is trimmed once more on the finished network.
+        agent = copy.deepcopy(self.experience.agent)
+        controller = BudgetController(self.budget, float(agent.weight), TRIM_GAIN)
+        finalists = []
+        for _ in range(TRIMS):
+            finalists.append(self._measure(agent, episodes, self.played))
+            agent.weight.fill_(controller.update(finalists[-1]["risk"]))
+
+        # The best of many noisy measurements is lucky, so it is measured again. The safest is the last resort.
+        earlier = sorted(self.candidates[:-1], key=self._merit)
+        for left in reversed(range(min(CONFIRMATIONS, len(earlier)))):
+            best, leader = earlier.pop(), max(finalists, key=self._merit)
+            if not left and leader["risk"] > self.budget:
+                best = min([best, *earlier], key=lambda each: each["risk"])
+            elif self._merit(best) < self._merit(leader):
+                continue
+            finalists.append(self._measure(self.agent_of(best), episodes, self.played) | {"frames": best["frames"]})
+        return max(finalists, key=self._merit)
 
     def best_agent(self) -> Agent:
         """What would be shipped on the evidence so far."""
@@ -141,7 +149,6 @@ class Steering(Callback):
             reward_error=float(episodes.reward.std() / math.sqrt(count)),
             goals=float(episodes.goals.mean()),
             risk=risk,
-            confirmed=False,
         )
 
     def save(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ class Arena(Environment):
     # Frames are cheap, so a few large batches of fresh ones beat many small batches.
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
         "network": {"hidden": [192, 64]},
-        "train": {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "validation": 0.6},
+        "train": {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "validation": 0.7},
     }
     thread_safe: ClassVar[bool] = True
 
@@ -61,7 +61,8 @@ class Arena(Environment):
 
         return ArenaBatch(self, count)
 
-    def pace(self, frames: int) -> int:
+    @staticmethod
+    def pace(frames: int) -> int:
         return max(512, min(4096, frames // 2900))
 
     def models(self) -> str:

@@ -18,7 +18,7 @@ class Gym(Environment):
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
         # N quantiles see a cost whose chance is above 1/(2N), and a user's worst cost is often a rare one.
         "network": {"quantiles": 64},
-        "train": {"batch": 128, "explore": 0.3, "persistent": True},
+        "train": {"batch": 128, "target_every": 8, "explore": 0.3, "persistent": True},
     }
 
     cost_key: str = "cost"

@@ -31,7 +31,8 @@ class SafetyGymnasium(Environment):
         has_lidars = isinstance(values, dict) and re.search(r"Goal[12]-", values.get("id", ""))
         return {"features": "goal", **values} if has_lidars else values
 
-    def pace(self, frames: int) -> int:
+    @staticmethod
+    def pace(frames: int) -> int:
         return 64
 
     def make(self, count: int, threads: int = 1) -> Batch:
