@@ -98,7 +98,7 @@ def _record(name: str, agent: Agent, env: Environment, seeds: list[int], row: in
         play(agent, recorder, np.array(seeds))
     risk = agent(torch.from_numpy(np.stack(recorder.readings)))[1].numpy()
     frames, reward, cost, goals = np.cumsum(recorder.outcomes, axis=0).T
-    return Film(name, recorder.scenes, frames, reward, cost, goals, risk)
+    return Film(name, recorder.seen, frames, reward, cost, goals, risk)
 
 
 class _Recorder:
@@ -106,7 +106,7 @@ class _Recorder:
 
     def __init__(self, batch: Batch, row: int, env_id: str) -> None:
         self.batch, self.row, self.env_id = batch, row, env_id
-        self.scenes: list[dict[str, NDArray[Any]]] = []
+        self.seen: list[dict[str, NDArray[Any]]] = []
         self.readings: list[NDArray[Any]] = []
         self.outcomes: list[list[float]] = []
 
@@ -127,6 +127,6 @@ class _Recorder:
         return step
 
     def _note(self, outcome: list[float]) -> None:
-        self.scenes.append({name: place[self.row].copy() for name, place in self.batch.scenes().items()})
+        self.seen.append({name: place[self.row].copy() for name, place in self.batch.scenes().items()})
         self.readings.append(self.batch.observations[self.row].copy())
         self.outcomes.append(outcome)

@@ -106,5 +106,6 @@ class Learner(LightningModule):
 
 def _of(quantiles: Tensor, action: Tensor) -> Tensor:
     """The quantiles [batch, heads, quantiles] of one action in each row."""
-    batch, heads, _, count = quantiles.shape
-    return quantiles.gather(2, action.view(batch, 1, 1, 1).expand(batch, heads, 1, count)).squeeze(2)
+    batch, heads, actions, count = quantiles.shape
+    rows = torch.arange(batch * heads, device=action.device).view(batch, heads) * actions + action[:, None]
+    return quantiles.reshape(-1, count).index_select(0, rows.flatten()).view(batch, heads, count)
