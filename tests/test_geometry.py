@@ -5,7 +5,9 @@ import pytest
 import torch
 from test_arena import FAR, SNAPSHOTS, STAY, arena, hold, posed
 
+from rsq.policy.agent import Agent
 from rsq.policy.geometry import geometry, plain_geometry, rays, true_detours
+from rsq.recipe import load_recipe
 
 HIDDEN, DETOUR = rays.GOAL + 5, -1
 
@@ -53,3 +55,12 @@ def test_the_true_detour_depends_on_the_layout_and_not_on_the_frame():
 
     assert detour(0, vase=0.6 + 0.4j) == pytest.approx(0, abs=1e-3)
     assert 0.08 < detour(0, vase=0.6) < 0.5 and detour(2, vase=0.6) == pytest.approx(detour(0, vase=0.6), abs=1e-4)
+
+
+@pytest.mark.parametrize(("features", "stands"), [("goal", False), ("raw", True)])
+def test_a_policy_with_geometry_never_stands_still(features, stands):
+    recipe = load_recipe("qr")
+    agent = Agent(arena().spaces, features, 4, recipe.network, recipe.loss, recipe.estimator)
+    quantiles = torch.ones(1, 1, 9, 4)
+    quantiles[0, 0, STAY] = -1000
+    assert (agent.choose(quantiles)[0].item() == STAY) == stands

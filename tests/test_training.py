@@ -117,7 +117,8 @@ def test_beta_does_not_change_the_published_form(tmp_path):
     assert torch.equal(first, second) and first.any()
 
 
-def test_it_trains_and_scores_on_the_real_simulator(arena_run, tmp_path):
+@pytest.mark.parametrize("task", ["SafetyCarGoal2-v0", "SafetyPointGoal1-v0"])
+def test_it_trains_and_scores_on_the_real_simulator(arena_run, tmp_path, task):
     short = [
         *QUICK,
         "train.frames=2000",
@@ -126,7 +127,7 @@ def test_it_trains_and_scores_on_the_real_simulator(arena_run, tmp_path):
         "eval.episodes=1",
         "loss.budget=null",
     ]
-    run = rsq.fit("simulator/finetune", [*short, f"train.start_from={arena_run}"], tmp_path)
+    run = rsq.fit("simulator/finetune", [*short, f"train.start_from={arena_run}", f"env.id={task}"], tmp_path)
     (score,) = Run(run).scores()
-    assert (score["env"], score["per_episode"]["frames"]) == ("SafetyCarGoal2-v0", [1000])
+    assert (score["env"], score["per_episode"]["frames"]) == (task, [1000])
     assert not torch.equal(weights(run), weights(arena_run))

@@ -9,8 +9,8 @@ from rsq.study.sweep import sweep
 SEEDS, SIMULATOR_SEEDS = (1, 2, 3), (1,)
 OUR_FRAMES: int | None = None  # each recipe's default
 PUBLISHED_FRAMES = 100_000
-SIMULATOR_FRAMES = 200_000
-SHORT_FRAMES = 6_000_000
+SIMULATOR_FRAMES = 100_000
+SHORT_FRAMES = 4_000_000
 EVAL_SEEDS, EPISODES, ARENA_EPISODES = [0, 5, 10, 15, 20], 20, 200  # episodes for each of those seeds
 
 TASK = "SafetyCarGoal2-v0"

@@ -23,6 +23,7 @@ class Agent(nn.Module):
 
     weight: Tensor
     units: Tensor
+    barred: Tensor
 
     def __init__(
         self, spaces: Spaces, features: Features, action_repeat: int, network: Network, loss: Loss, estimator: Estimator
@@ -35,10 +36,14 @@ class Agent(nn.Module):
         self.network = QuantileNetwork(network, self.inputs.size, heads, len(spaces.actions), quantiles)
         self.register_buffer("weight", torch.zeros(()))
         self.register_buffer("units", torch.ones(2, dtype=torch.float64))
+        # A robot that stands still in a goal task sees the same again, and so would stand for ever.
+        still = torch.from_numpy(spaces.actions.reshape(len(spaces.actions), -1) == 0).all(-1)
+        barred = still & (features == "goal" and spaces.actions.dtype.kind == "f")
+        self.register_buffer("barred", torch.where(barred, torch.inf, 0.0), persistent=False)
 
     def choose(self, quantiles: Tensor) -> tuple[Tensor, Tensor]:
         """The best action [batch], and every action's risk [batch, actions], which is NaN if none is predicted."""
-        scores = quantiles[:, TASK].mean(-1)
+        scores = quantiles[:, TASK].mean(-1) + self.barred.to(quantiles.device)
         if not isinstance(self.loss, Penalised) or quantiles.shape[1] <= VIOLATION:
             return scores.argmin(-1), torch.full_like(scores, torch.nan)
         risks = self.loss.risk_of_atoms(quantiles[:, VIOLATION], self.estimator)

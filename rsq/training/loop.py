@@ -103,8 +103,9 @@ def _start_from(folder: str, agent: Agent) -> None:
         source = load_agent(Run.open(folder))
     except InputError as error:
         raise InputError(f"train.start_from: {error}") from None
+    any_robot = agent.inputs.features == "goal" and len(source.spaces.actions) == len(agent.spaces.actions)
     needs = {
-        "observations and actions": source.spaces.matches(agent.spaces),
+        "observations and actions": any_robot or source.spaces.matches(agent.spaces),
         "env.features": source.inputs.features == agent.inputs.features,
         "network": source.options == agent.options,
         "kind of loss": source.network.shape == agent.network.shape,

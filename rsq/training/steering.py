@@ -22,6 +22,7 @@ from rsq.training.experience import Experience
 STEERING_SHARE = 0.45  # of the validation episodes; the rest confirm the policy that is shipped
 LEAST_CHECKS, MOST_CHECKS = 8, 16
 TRIMS, CONFIRMATIONS = 3, 2  # closing measurements: of the finished network, and of earlier ones
+LUCK = 1.5  # standard errors by which an earlier checkpoint must lead to be heard again
 TRIM_GAIN = 0.5  # on the arena, risk falls as about the square of the weight
 LEAST_EPISODES, USEFUL_EPISODES, MOST_EPISODES = 2, 20, 2000  # in one measurement
 
@@ -101,7 +102,7 @@ class Steering(Callback):
             best, leader = earlier.pop(), max(finalists, key=self._merit)
             if not left and leader["risk"] > self.budget:
                 best = min([best, *earlier], key=lambda each: each["risk"])
-            elif self._merit(best) < self._merit(leader):
+            elif self._merit(best | {"reward": best["reward"] - LUCK * best["reward_error"]}) < self._merit(leader):
                 continue
             finalists.append(self._measure(self.agent_of(best), episodes, self.played) | {"frames": best["frames"]})
         return max(finalists, key=self._merit)

@@ -38,6 +38,7 @@ def check(repeat):
 def fitted(frames, repeat):
     """The training seconds and the peak megabytes of a fit whose buffer fills within 400,000 frames."""
     options = [f"train.frames={frames}", f"seed={repeat}", "train.buffer=100000", "loss.budget=null", "eval.episodes=0"]
+    options += ["train.frames_per_update=4096"]  # the same pace at both lengths
     with tempfile.TemporaryDirectory() as folder:
         _, megabytes = python("-m", "rsq", "fit", "rho095", *options, "wandb.mode=disabled", "--out", folder)
         return Run(folder).info()["seconds"], megabytes

@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from training import fit
+from training import PACE, fit
 
 from rsq.envs import environments
 from rsq.envs.safety.simulator import Simulator, make_simulator
@@ -44,7 +44,7 @@ def simulator(repeat: int) -> tuple[float, float]:
 
 def evaluation(repeat: int) -> tuple[float, float]:
     """Evaluation episodes/s on two cores, against env.fast=false"""
-    agent, _ = fit("rho095", "train.frames=1e6", "loss.budget=null", f"seed={repeat}")
+    agent, _ = fit("rho095", "train.frames=3e6", PACE, "loss.budget=null", f"seed={repeat}")
 
     def rate(fast: bool, episodes: int) -> float:
         env, start = environments.make("SafetyCarGoal2-v0", fast=fast), time.perf_counter()

@@ -15,6 +15,9 @@ from rsq.recipe import load_recipe
 from rsq.risk import atoms
 from rsq.run import Run
 from rsq.training.loop import Training
+from rsq.training.schedule import Schedule
+
+PACE = "train.frames_per_update=4096"  # that of a full run, which a short one would not take by default
 
 
 @contextlib.contextmanager
@@ -59,8 +62,11 @@ def qr_dqn(repeat):
 
 def update(repeat):
     """Milliseconds for an update of `rho095`, with its sample and targets, against the bare network passes and Adam"""
-    with built("rho095", "train.frames=1e6", "train.threads=1", "loss.budget=null", f"seed={repeat}") as training:
+    with built(
+        "rho095", "train.frames=1.6e6", PACE, "train.threads=1", "loss.budget=null", f"seed={repeat}"
+    ) as training:
         training.run_rounds()
+        training.experience.schedule = Schedule.of(load_recipe("rho095"))  # a full run's rounds
         learner, experience, size = training.learner, training.experience, training.recipe.train.batch
         sample = experience.sample()
         upstream = torch.randn(size, *learner.online.shape)
@@ -77,20 +83,20 @@ def update(repeat):
                 learner.adam.step()
 
         seconds = np.zeros(2)
-        for _ in range(100):
+        for _ in range(20):
             for index, function in enumerate((whole, bare)):
                 start = time.process_time()
                 function()
                 seconds[index] += time.process_time() - start
-        return tuple(1000 * seconds / (100 * experience.schedule.updates))
+        return tuple(1000 * seconds / (20 * experience.schedule.updates))
 
 
 def fast_paths(repeat):
     """`rho095` frames/s on two cores, against its plain path on one"""
-    fast = fit("rho095", "train.frames=2e6", "loss.budget=null", f"seed={repeat}")[1]
+    fast = fit("rho095", "train.frames=2e6", PACE, "loss.budget=null", f"seed={repeat}")[1]
     with (
         mock.patch.object(pinball, "quantile_huber", pinball.plain_quantile_huber),
         mock.patch.object(inputs, "geometry", geometry.plain_geometry),
         mock.patch.object(atoms, "serves", lambda _: False),
     ):
-        return fast, fit("rho095", "train.frames=30000", "loss.budget=null", "train.threads=1", f"seed={repeat}")[1]
+        return fast, fit("rho095", "train.frames=2e5", PACE, "loss.budget=null", "train.threads=1", f"seed={repeat}")[1]

@@ -41,8 +41,10 @@ def plain(readings: Tensor) -> Tensor:
     free = free.clamp(0.0, reach)  # ONNX export fails on one int and one float
     clearance = torch.where(near, (apart**2 - 2 * ahead * along + ahead**2).relu().sqrt() - radius, reach).amin((1, 2))
 
-    # A goal that is out of sight lies across the arena, and so beyond the crowd of obstacles.
-    crowd = torch.stack([(lidars[:, 1:] * axis).sum((1, 2)) / 4 for axis in (bin_cos, bin_sin)], -1)
+    # A goal that is out of sight lies across the arena, and so beyond the crowd of obstacles. The nearest
+    # obstacles say little about where that is.
+    weights = lidars[:, 1:] * (1 - lidars[:, 1:])
+    crowd = torch.stack([(weights * axis).sum((1, 2)) / 2 for axis in (bin_cos, bin_sin)], -1)
     guess = (1 - seen[:, :1]) * crowd / (crowd.square().sum(-1, keepdim=True).sqrt() + float(TINY))
     goal, goal_x, goal_y = gap[:, :1], to_x[:, :1] + guess[:, :1], to_y[:, :1] + guess[:, 1:]
     toward = goal * (goal_x * ray_cos + goal_y * ray_sin)
@@ -97,8 +99,9 @@ def compiled(readings: NDArray[Any]) -> NDArray[Any]:
             close = 2 * max(0, 1 - max(0, gap - radius + 0.05) / 0.3)
             out[first], out[first + 1], out[first + 2], out[first + 3] = close, close * to_x, close * to_y, close**3 / 4
             for at in range(BINS):
-                out[CROWD] += lidar[at] * BIN_COS[at] * f32(0.25)
-                out[CROWD + 1] += lidar[at] * BIN_SIN[at] * f32(0.25)
+                weight = lidar[at] * (f32(1) - lidar[at]) * f32(0.5)
+                out[CROWD] += weight * BIN_COS[at]
+                out[CROWD + 1] += weight * BIN_SIN[at]
                 if lidar[at] > NEAR:
                     apart, cos, sin = locate(lidar, at)
                     _cut_rays(apart, cos, sin, radius, free, clearance)
