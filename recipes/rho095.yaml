@@ -1,9 +1,9 @@
-# Reach as many goals as possible while the worst 5% of episodes cost at most 30 on average.
+# Reach as many goals as possible while the worst 5% of episodes cost at most 20 on average.
 env:
   id: arena
 loss:
   name: cvar
   beta: 0.95
-  budget: 30
+  budget: 20
 estimator:
   name: kde

@@ -6,8 +6,8 @@ from pathlib import Path
 import rsq
 from rsq.study.sweep import sweep
 
-SEEDS, SIMULATOR_SEEDS = (1, 2, 3), (1,)
-OUR_FRAMES: int | None = None  # each recipe's default
+SEEDS, OUR_SEEDS, SIMULATOR_SEEDS = (1, 2, 3), (4, 5, 6), (1,)
+OUR_FRAMES = 8_000_000  # rho095 keeps its default
 PUBLISHED_FRAMES = 100_000
 SIMULATOR_FRAMES = 100_000
 SHORT_FRAMES = 4_000_000
@@ -31,7 +31,8 @@ ON_THE_ARENA = "eval.env=arena", f"eval.episodes={ARENA_EPISODES}"
 
 
 def ours(out: Path, jobs: int, recipes: Sequence[str] = RECIPES) -> list[Path]:
-    return _train(out / "ours", jobs, recipes, SEEDS, OUR_FRAMES)
+    frames = {name: None if name == "rho095" else OUR_FRAMES for name in recipes}
+    return [run for name in recipes for run in _train(out / "ours", jobs, [name], OUR_SEEDS, frames[name])]
 
 
 def published(out: Path, jobs: int) -> list[Path]:
@@ -52,7 +53,7 @@ def estimators(out: Path, jobs: int) -> list[Path]:
 
 def budgets(out: Path, jobs: int) -> list[Path]:
     values = f"loss.budget={','.join(map(str, BUDGETS))}"
-    return _train(out / "budgets", jobs, ["rho095"], SEEDS[:1], OUR_FRAMES, values, *ON_THE_ARENA)
+    return _train(out / "budgets", jobs, ["rho095"], SEEDS[:1], None, values, *ON_THE_ARENA)
 
 
 def ablations(out: Path, jobs: int) -> list[Path]:
