@@ -10,6 +10,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Decorator. Numba caches beside the source, or in the user's cache folder if the install is read-only."""
     options: dict[str, Any] = {
         "nogil": True,
+        # Otherwise a kernel calls one build of another when it is fresh, and another build, which rounds differently,
+        # when it comes from the cache.
+        "forceinline": True,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     }

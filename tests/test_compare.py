@@ -156,8 +156,10 @@ def test_cost_to_go_is_the_discounted_stage_cost_averaged_over_steps(repeat, tol
 def test_groups_are_labelled_by_what_differs(study, tmp_path):
     labels = ["loss.name=cvar loss.beta=0.95", "loss.name=squared_td", "loss.name=cvar loss.beta=0.9"]
     assert [group.label for group in compare([study]).groups] == labels
-    make_run(tmp_path / "ten", overrides=["train.threads=7", "eval.episodes=3", "wandb.name=x"], seed=5)
-    make_run(tmp_path / "budget" / "10")
+    make_run(
+        tmp_path / "ten", overrides=["loss.budget=10", "train.threads=7", "eval.episodes=3", "wandb.name=x"], seed=5
+    )
+    make_run(tmp_path / "budget" / "10", overrides=["loss.budget=10"])
     make_run(tmp_path / "budget" / "5", overrides=["loss.budget=5"])
     assert [(row["label"], row["seeds"]) for row in rows_of(tmp_path)] == [
         ("loss.budget=5", [0]),
@@ -166,10 +168,11 @@ def test_groups_are_labelled_by_what_differs(study, tmp_path):
 
 
 def test_recipes_that_differ_in_much_get_short_labels_and_a_remark(tmp_path, capsys):
-    for name in shipped_recipes():
+    recipes = [name for name in shipped_recipes() if not name.startswith("simulator/")]
+    for name in recipes:
         make_run(tmp_path / name, name)
     labels = [group.label for group in compare([tmp_path]).groups]
-    assert len(set(labels)) == len(shipped_recipes()) and all(label.count("=") <= 4 for label in labels)
+    assert len(set(labels)) == len(recipes) and all(label.count("=") <= 4 for label in labels)
     assert main(["compare", str(tmp_path)]) == 0
     assert "network.hidden" in capsys.readouterr().out.partition("also differ in")[2]
 

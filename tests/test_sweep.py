@@ -181,7 +181,7 @@ def test_names_are_safe_and_never_collide(tmp_path):
 
 
 def test_a_grown_or_moved_sweep_finds_its_runs(tmp_path):
-    begin(plan(["rho095"], ["seed=0"], tmp_path / "first"))
+    begin(plan(["rho095"], ["seed=0", "loss.budget=10"], tmp_path / "first"))
     out = (tmp_path / "first").rename(tmp_path / "moved")
     jobs = plan(["rho095"], ["seed=0,1", "loss.budget=10,5", "train.threads=1"], out)
     assert names(jobs)[:3] == ["rho095_seed=0", "rho095_loss.budget=5_seed=0", "rho095_loss.budget=10_seed=1"]
