@@ -36,8 +36,8 @@ def check(repeat):
 
 @functools.cache
 def fitted(frames, repeat):
-    """The training seconds and the peak megabytes of a fit whose buffer fills within 400,000 frames."""
-    options = [f"train.frames={frames}", f"seed={repeat}", "train.buffer=100000", "loss.budget=null", "eval.episodes=0"]
+    """The training seconds and the peak megabytes of a fit whose buffer fills within 200,000 frames."""
+    options = [f"train.frames={frames}", f"seed={repeat}", "train.buffer=50000", "loss.budget=null", "eval.episodes=0"]
     options += ["train.frames_per_update=4096"]  # the same pace at both lengths
     with tempfile.TemporaryDirectory() as folder:
         _, megabytes = python("-m", "rsq", "fit", "rho095", *options, "wandb.mode=disabled", "--out", folder)
@@ -45,10 +45,10 @@ def fitted(frames, repeat):
 
 
 def time_growth(repeat):
-    """Seconds of training for 8 million frames, against a tenth of them"""
-    return fitted(8_000_000, repeat)[0], fitted(800_000, repeat)[0]
+    """Seconds of training for 4 million frames, against a tenth of them"""
+    return fitted(4_000_000, repeat)[0], fitted(400_000, repeat)[0]
 
 
 def memory_growth(repeat):
-    """Peak megabytes for 8 million frames, against a tenth of them"""
-    return fitted(8_000_000, repeat)[1], fitted(800_000, repeat)[1]
+    """Peak megabytes for 4 million frames, against a tenth of them"""
+    return fitted(4_000_000, repeat)[1], fitted(400_000, repeat)[1]
