@@ -61,6 +61,5 @@ def test_the_true_detour_depends_on_the_layout_and_not_on_the_frame():
 def test_a_policy_with_geometry_never_stands_still(features, stands):
     recipe = load_recipe("qr")
     agent = Agent(arena().spaces, features, 4, recipe.network, recipe.loss, recipe.estimator)
-    quantiles = torch.ones(1, 1, 9, 4)
-    quantiles[0, 0, STAY] = -1000
-    assert (agent.choose(quantiles)[0].item() == STAY) == stands
+    agent.network.bias.data.view(9, -1)[STAY] = -1000
+    assert (agent(torch.zeros(1, 72))[0].item() == STAY) == stands

@@ -65,13 +65,24 @@ class Penalised(Quantile):
         return 2 if self.form == "policy" else 1, quantiles
 
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
-        regression, weight = super().terms(prediction, estimator)["quantile"], prediction.weight
+        regression = super().terms(prediction, estimator)["quantile"]
         if self.form == "batch":
-            risk = self.risk_of_atoms(prediction.violation_cost, estimator)
-            penalty = (risk - self.limit).relu().square()
-            return {"total": (1 - weight) * regression + weight * penalty, "quantile": regression, "risk": penalty}
-        quantiles = prediction.quantiles[:PENALISED_ROWS]
-        risks = self.risk_of_atoms(quantiles.detach()[:, VIOLATION], estimator)
-        scores = quantiles[:, TASK].mean(-1) + weight * risks
-        penalty = risk_penalty((scores / -self.temperature).softmax(-1), risks, self.limit)
-        return {"total": regression + self.penalty * weight * penalty, "quantile": regression, "risk": penalty}
+            risk = self.batch_penalty(prediction.violation_cost, estimator)
+        else:
+            few = prediction.quantiles[:PENALISED_ROWS]
+            risk = self.policy_penalty(few[:, TASK].mean(-1), few[:, VIOLATION], prediction.weight, estimator)
+        of_regression, of_risk = self.shares_at(prediction.weight)
+        return {"total": of_regression * regression + of_risk * risk, "quantile": regression, "risk": risk}
+
+    def shares_at(self, weight: float) -> tuple[float, float]:
+        """The factors of the regression and of the penalty in the total."""
+        return (1 - weight, weight) if self.form == "batch" else (1.0, self.penalty * weight)
+
+    def batch_penalty(self, costs: Tensor, estimator: Estimator) -> Tensor:
+        """Of the stored violation `costs` [..., batch]."""
+        return (self.risk_of_atoms(costs, estimator) - self.limit).relu().square()
+
+    def policy_penalty(self, means: Tensor, violations: Tensor, weight: float, estimator: Estimator) -> Tensor:
+        """Of the task's `means` [batch, actions] and the quantiles of `violations` [batch, actions, quantiles]."""
+        risks = self.risk_of_atoms(violations.detach(), estimator)
+        return risk_penalty(((means + weight * risks) / -self.temperature).softmax(-1), risks, self.limit)

@@ -29,16 +29,23 @@ def plain_quantile_huber(predicted: Tensor, target: Tensor, kappa: float) -> Ten
     return (torch.where(error < 0, 1 - taus, taus) * huber).sum() / (count * len(predicted))
 
 
+def quantile_huber_and_slope(
+    predicted: NDArray[Any], target: NDArray[Any], kappa: float, share: float = 1.0
+) -> tuple[float, NDArray[Any]]:
+    """`quantile_huber` of float32 arrays, and `share` times its gradient."""
+    count, scale = predicted.shape[-1], 1 / (predicted.shape[-1] * len(predicted))
+    # With the batch as the last axis, the inner loop is long enough to vectorise well.
+    columns = (np.ascontiguousarray(each.reshape(-1, count).T) for each in (predicted, target))
+    loss, gradient = _loss_and_gradient(*columns, np.float32(kappa))
+    return loss * scale, np.multiply(gradient.T, np.float32(share * scale), order="C").reshape(predicted.shape)
+
+
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, predicted: Tensor, target: Tensor, kappa: float) -> Tensor:
-        count = predicted.shape[-1]
-        # With the batch as the last axis, the inner loop is long enough to vectorise well.
-        columns = (np.ascontiguousarray(each.detach().numpy().reshape(-1, count).T) for each in (predicted, target))
-        loss, gradient = _loss_and_gradient(*columns, np.float32(kappa))
-        scale = 1 / (count * len(predicted))
-        ctx.gradient = torch.from_numpy((gradient.T * np.float32(scale)).reshape(predicted.shape))
-        return torch.tensor(loss * scale, dtype=torch.float32)
+        loss, slope = quantile_huber_and_slope(predicted.detach().numpy(), target.detach().numpy(), kappa)
+        ctx.gradient = torch.from_numpy(slope)
+        return torch.tensor(loss, dtype=torch.float32)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:

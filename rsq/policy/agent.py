@@ -10,7 +10,7 @@ from rsq.envs.spaces import Spaces
 from rsq.losses import Loss, Penalised, losses
 from rsq.losses.base import TASK, VIOLATION
 from rsq.policy.inputs import Inputs
-from rsq.policy.network import QuantileNetwork
+from rsq.policy.network import Outputs, QuantileNetwork
 from rsq.recipe.model import Network
 from rsq.risk import Estimator, estimators
 
@@ -41,23 +41,23 @@ class Agent(nn.Module):
         barred = still & (features == "goal" and spaces.actions.dtype.kind == "f")
         self.register_buffer("barred", torch.where(barred, torch.inf, 0.0), persistent=False)
 
-    def choose(self, quantiles: Tensor) -> tuple[Tensor, Tensor]:
+    def choose(self, outputs: Outputs) -> tuple[Tensor, Tensor]:
         """The best action [batch], and every action's risk [batch, actions], which is NaN if none is predicted."""
-        scores = quantiles[:, TASK].mean(-1) + self.barred.to(quantiles.device)
-        if not isinstance(self.loss, Penalised) or quantiles.shape[1] <= VIOLATION:
+        scores = outputs.means(TASK) + self.barred.to(outputs.hidden.device)
+        if not isinstance(self.loss, Penalised) or len(outputs.bias) <= VIOLATION:
             return scores.argmin(-1), torch.full_like(scores, torch.nan)
-        risks = self.loss.risk_of_atoms(quantiles[:, VIOLATION], self.estimator)
+        risks = self.loss.risk_of_atoms(outputs.quantiles(VIOLATION), self.estimator)
         return (scores + self.weight * risks).argmin(-1), risks
 
     @torch.no_grad()
     def greedy(self, observations: Tensor) -> Tensor:
         """The best action [batch] for observations that `inputs.perceive` gave."""
-        return self.choose(self.network(self.inputs(observations)))[0]
+        return self.choose(self.network.outputs(self.inputs(observations)))[0]
 
     @torch.no_grad()
     def forward(self, readings: Tensor) -> tuple[Tensor, Tensor]:
         """For flat `readings` [batch, n]: the best action, and the risk of its discounted violation cost-to-go."""
-        actions, risks = self.choose(self.network(self.inputs(self.inputs.perceive(readings))))
+        actions, risks = self.choose(self.network.outputs(self.inputs(self.inputs.perceive(readings))))
         return actions, risks.gather(-1, actions[:, None]).squeeze(-1) * self.units[VIOLATION].float()
 
     def to_data(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Action-value iteration, as a LightningModule."""
 
 import copy
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import torch
@@ -10,9 +10,10 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from rsq.errors import RsqError
-from rsq.losses import Prediction
 from rsq.losses.base import TASK, VIOLATION
+from rsq.training.adam import Adam
 from rsq.training.experience import Experience
+from rsq.training.gradients import Batches, gradients
 
 TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more would fall out of the cache
 
@@ -26,7 +27,7 @@ class Learner(LightningModule):
         self.experience, self.schedule, self.options = experience, experience.schedule, experience.train
         self.online = copy.deepcopy(experience.agent.network).to(device)
         self.target = copy.deepcopy(self.online).requires_grad_(False)
-        self.adam = torch.optim.Adam(self.online.parameters(), fused=True)
+        self.adam = Adam(self.online.parameters(), fused=True)
         self.updates = 0
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -36,64 +37,50 @@ class Learner(LightningModule):
         agent, progress = self.experience.agent, self.experience.progress
         self.adam.param_groups[0]["lr"] = rate = self.schedule.learning_rate(progress)
         with self.experience.collecting():
-            losses = []
-            for batch in self.batches(sample):
-                prediction, terms = self.update(*batch)
-                losses.append(terms)
-            metrics = self._metrics(prediction, losses)
+            metrics = self._metrics(self.learn(sample), sample["inputs"][-self.options.batch :])
         agent.network.load_state_dict(self.online.state_dict())
         return {"epsilon": self.schedule.epsilon(progress), "learning_rate": rate, **metrics}
 
-    def update(
-        self, inputs: Tensor, action: Tensor, costs: Tensor, target: Tensor
-    ) -> tuple[Prediction, dict[str, Tensor]]:
-        """One gradient step."""
-        agent = self.experience.agent
-        quantiles = self.online(inputs)
-        prediction = Prediction(quantiles, _of(quantiles, action), target, costs[:, VIOLATION], float(agent.weight))
-        terms = agent.loss.terms(prediction, agent.estimator)
-        self.adam.zero_grad()
-        terms["total"].backward()
-        self.adam.step()
-        self.updates += 1
-        if self.updates % self.options.target_every == 0:
-            with torch.no_grad():
+    @torch.no_grad()
+    def learn(self, sample: TensorDict) -> list[dict[str, float]]:
+        """A gradient step for each batch of `sample`. Returns the terms of each loss."""
+        size, every = self.options.batch, self.options.target_every
+        losses: list[dict[str, float]] = []
+        while (start := size * len(losses)) < len(sample):
+            # Batches that fall before the same target update get their targets at once.
+            count = min(every - self.updates % every, max(1, TARGET_ROWS // size))
+            for terms in gradients(self.experience.agent, self.online, self._batches(sample, start, count)):
+                self.adam.descend()
+                self.updates += 1
+                losses.append(terms)
+            if self.updates % every == 0:
                 for held, learned in zip(self.target.parameters(), self.online.parameters(), strict=True):
                     held.lerp_(learned, self.options.target_mix)
-        return prediction, terms
+        return losses
+
+    def _batches(self, sample: TensorDict, start: int, count: int) -> Batches:
+        """The target is cost plus discounted cost-to-go. Every head follows the same next action."""
+        size, names = self.options.batch, ("inputs", "action", "costs", "discount", "next_inputs")
+        inputs, action, costs, discount, next_inputs = (sample[name][start : start + size * count] for name in names)
+        outputs = self.target.outputs(next_inputs)
+        quantiles = outputs.of(self.experience.agent.choose(outputs)[0])
+        target = costs[:, : quantiles.shape[1], None] + discount[:, None, None] * quantiles
+        return Batches(*(column.unflatten(0, (-1, size)) for column in (inputs, action, costs[:, VIOLATION], target)))
 
     @torch.no_grad()
-    def bellman_target(self, costs: Tensor, discount: Tensor, next_inputs: Tensor) -> Tensor:
-        """Cost plus discounted cost-to-go [batch, heads, quantiles]. Every head follows the same next action."""
-        quantiles = self.target(next_inputs)
-        next_action, _ = self.experience.agent.choose(quantiles)
-        return costs[:, : quantiles.shape[1], None] + discount[:, None, None] * _of(quantiles, next_action)
-
-    def batches(self, sample: TensorDict) -> Iterator[tuple[Tensor, ...]]:
-        """The arguments of each `update`. Batches that fall before the same target update get their targets at once."""
-        size, every, start = self.options.batch, self.options.target_every, 0
-        while start < len(sample):
-            rows = slice(start, start + size * min(every - self.updates % every, max(1, TARGET_ROWS // size)))
-            inputs, action, costs, discount, next_inputs = (
-                sample[name][rows] for name in ("inputs", "action", "costs", "discount", "next_inputs")
-            )
-            target = self.bellman_target(costs, discount, next_inputs)
-            yield from zip(*(column.split(size) for column in (inputs, action, costs, target)), strict=True)
-            start = rows.stop
-
-    @torch.no_grad()
-    def _metrics(self, last: Prediction, losses: list[dict[str, Tensor]]) -> dict[str, float]:
+    def _metrics(self, losses: list[dict[str, float]], inputs: Tensor) -> dict[str, float]:
         agent = self.experience.agent
-        metrics = {f"loss/{name}": torch.stack([each[name] for each in losses]).mean() for name in losses[0]}
-        if not metrics["loss/total"].isfinite():
+        metrics = {f"loss/{name}": sum(each[name] for each in losses) / len(losses) for name in losses[0]}
+        if not math.isfinite(metrics["loss/total"]):
             raise RsqError(
                 f"Training diverged after {self.updates:,} updates: the loss is not finite. "
                 "Lower train.learning_rate or train.gamma, or set train.scale_costs=true."
             )
-        action, risks = agent.choose(last.quantiles)
-        metrics["cost_to_go"] = _of(last.quantiles, action)[:, TASK].mean() * float(agent.units[TASK])
-        metrics["risk"] = risks.gather(-1, action[:, None]).mean() * float(agent.units[VIOLATION])
-        return {name: float(value) for name, value in metrics.items() if not value.isnan()}
+        outputs = self.online.outputs(inputs)
+        action, risks = agent.choose(outputs)
+        metrics["cost_to_go"] = float(outputs.of(action)[:, TASK].mean()) * float(agent.units[TASK])
+        metrics["risk"] = float(risks.gather(-1, action[:, None]).mean()) * float(agent.units[VIOLATION])
+        return {name: value for name, value in metrics.items() if not math.isnan(value)}
 
     def save(self) -> dict[str, Any]:
         return {"networks": dict(self.state_dict()), "adam": self.adam.state_dict(), "updates": self.updates}
@@ -102,10 +89,3 @@ class Learner(LightningModule):
         self.load_state_dict(state["networks"])
         self.adam.load_state_dict(state["adam"])
         self.updates = state["updates"]
-
-
-def _of(quantiles: Tensor, action: Tensor) -> Tensor:
-    """The quantiles [batch, heads, quantiles] of one action in each row."""
-    batch, heads, actions, count = quantiles.shape
-    rows = torch.arange(batch * heads, device=action.device).view(batch, heads) * actions + action[:, None]
-    return quantiles.reshape(-1, count).index_select(0, rows.flatten()).view(batch, heads, count)

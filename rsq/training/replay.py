@@ -84,7 +84,9 @@ class Replay:
 
     def sample(self, count: int, seed: int) -> TensorDictBase:
         self.generator.manual_seed(seed)
-        return self.buffer.sample(count)
+        rows, _ = self.buffer.sampler.sample(self.buffer.storage, count)
+        # The buffer's own `sample` copies number by number, where this copies whole rows.
+        return self.buffer.storage[:].apply(lambda column: column.index_select(0, rows), batch_size=[count])
 
     def costs(self, most: int) -> TensorDictBase:
         """Up to `most` transitions, evenly spaced, without their observations."""

@@ -72,8 +72,7 @@ def update(repeat):
         upstream = torch.randn(size, *learner.online.shape)
 
         def whole():
-            for batch in learner.batches(experience.sample()):
-                learner.update(*batch)
+            learner.learn(experience.sample())
 
         def bare():
             for now, after in zip(sample["inputs"].split(size), sample["next_inputs"].split(size), strict=True):
