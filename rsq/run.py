@@ -68,6 +68,9 @@ class Run:
     def finished(self) -> bool:
         return self.exists() and self.info().get("status") == "finished"
 
+    def has_checkpoint(self) -> bool:
+        return any(self.checkpoints.glob("*.pt"))
+
     def info(self) -> dict[str, Any]:
         return read_json(self.info_file, dict)
 

@@ -47,8 +47,8 @@ def quantiles(run):
     """[heads, quantiles] in the environment's units, for the greedy action in state 0."""
     agent = load_agent(Run.open(run))
     with torch.no_grad():
-        predicted = agent.network(agent.inputs(torch.zeros(1, 1)))
-    chosen = predicted[0, :, int(agent.choose(predicted)[0])]
+        outputs = agent.network.outputs(agent.inputs(torch.zeros(1, 1)))
+        (chosen,) = outputs.of(agent.choose(outputs)[0])
     return (chosen * agent.units[: len(chosen), None]).tolist()
 
 
@@ -115,6 +115,20 @@ def test_beta_does_not_change_the_published_form(tmp_path):
     short = [*QUICK, "eval.episodes=0", "env.id=arena", "train.frames=2000"]
     first, second = (weights(rsq.fit(f"paper/{name}", short, tmp_path / name)) for name in ("rho090", "rho095"))
     assert torch.equal(first, second) and first.any()
+
+
+@pytest.mark.parametrize("features", ["raw", "normalised"])
+def test_a_policy_from_the_arena_ignores_the_sensors_that_it_lacks(tmp_path, features):
+    short = [*QUICK, "eval.episodes=0", "env.id=arena", "train.frames=2000", f"env.features={features}"]
+    agent = load_agent(Run.open(rsq.fit("paper/qr", short, tmp_path)))
+    batch = rsq.envs.environments.make("arena").make(50)
+    batch.reset(range(50), range(50))
+    readings = torch.from_numpy(batch.observations)
+    lacking = (readings == 0).all(0)
+    assert lacking.sum() == 21
+    with torch.no_grad():
+        own, real, moved = (agent.network(agent.inputs(readings + added)) for added in (0, 9.8 * lacking, ~lacking))
+    assert torch.equal(own, real) and not torch.equal(own, moved)
 
 
 @pytest.mark.parametrize("task", ["SafetyCarGoal2-v0", "SafetyPointGoal1-v0"])

@@ -62,6 +62,8 @@ class Environment(Options):
     """By section of the recipe, the values that suit this kind of environment better than the section's own."""
     thread_safe: ClassVar[bool] = False
     """Whether it may be stepped outside the thread that built it."""
+    blank_readings: ClassVar[list[int]] = []
+    """Those that are always zero here, though not in the environment that this one `models`."""
 
     id: str = ""
     """`arena`, a Safety-Gymnasium id, or a Gymnasium id (`module:Id` imports the module first)."""

@@ -8,3 +8,4 @@ fraction through that bin, the next bin reads f times as much and the previous o
 VELOCITY_X, VELOCITY_Y, YAW_RATE = 3, 4, 8
 BINS, LIDAR_RANGE = 16, 3.0
 LIDAR_READINGS = 3 * BINS
+READINGS, FIRST_LIDAR = 72, 24  # of the car

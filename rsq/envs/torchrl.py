@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 from torchrl.data import Categorical, Composite, Unbounded
@@ -35,8 +36,8 @@ class BatchEnv(EnvBase):
         self.frames, self.started = 0, 0
         self.totals = np.zeros((count, 4))
         self.recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
-        self._keep_episodes = False
-        batch.reset(range(count), episode_seeds(Purpose.TRAINING, seed, count))  # so that there is something to observe
+        self._start(np.arange(count))  # now, so that there is something to observe
+        self._keep_episodes = True
         seen = {key: Unbounded(each.shape, dtype=each.dtype) for key, each in observe(batch).items()}
         self.observation_spec = Composite(seen, shape=self.batch_size)
         sums = {key: Unbounded((count, 1), dtype=torch.float64) for key in ("reward", "cost", "goals")}
@@ -49,11 +50,14 @@ class BatchEnv(EnvBase):
         mask = None if tensordict is None else tensordict.get("_reset", None)
         rows = np.arange(len(self.totals)) if mask is None else np.flatnonzero(mask.numpy())
         if not self._keep_episodes:
-            self.batch.reset(rows, episode_seeds(Purpose.TRAINING, self.series, len(rows), self.started))
-            self.started += len(rows)
-            self.totals[rows] = 0
+            self._start(rows)
         self._keep_episodes = False
         return TensorDict(self.observe(self.batch), self.batch_size, self.device)
+
+    def _start(self, rows: NDArray[Any]) -> None:
+        self.batch.reset(rows, episode_seeds(Purpose.TRAINING, self.series, len(rows), self.started))
+        self.started += len(rows)
+        self.totals[rows] = 0
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         step = self.batch.step(tensordict["action"].numpy())
@@ -66,7 +70,7 @@ class BatchEnv(EnvBase):
         return TensorDict({**self.observe(self.batch), **tensors}, self.batch_size, self.device)
 
     def _set_seed(self, seed: int | None) -> None:
-        self.series, self.started = seed or 0, 0
+        self.series, self.started, self._keep_episodes = seed or 0, 0, False
 
     def save(self) -> dict[str, Any]:
         arrays = [torch.from_numpy(array.copy()) for array in (self.totals, *self.batch.state())]

@@ -10,14 +10,16 @@ import numpy as np
 from rsq.cpu import one_thread
 from rsq.envs import Environment, Gym, environments
 from rsq.envs.base import Batch
+from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.envs.spaces import Spaces
 from rsq.errors import InputError, WriteFailed, say
 from rsq.evaluation.episodes import play
 from rsq.evaluation.scores import score
 from rsq.policy import load_agent
 from rsq.policy.agent import Agent
 from rsq.progress import Progress
-from rsq.recipe.model import Eval
+from rsq.recipe.model import Eval, Recipe
 from rsq.registry import OptionError, import_user_module, validate
 from rsq.run import Run
 
@@ -81,12 +83,29 @@ def like(trained: dict[str, Any], env: Any) -> Environment:
     return environments.make(env, **{name: trained[name] for name in names})
 
 
+def places_to_score(recipe: Recipe, spaces: Spaces) -> list[Environment]:
+    """Where a fit's closing evaluation plays. Call it before training, to find a mistake in `eval.env`."""
+    if not recipe.eval.episodes:
+        return []
+    trained = recipe.env.model_dump()
+    if recipe.eval.env in (None, recipe.env.id):
+        modelled = None if recipe.eval.env else recipe.env.models()
+        return [recipe.env, *([like(trained, modelled)] if modelled else [])]
+    try:
+        env = like(trained, recipe.eval.env)
+        with contextlib.suppress(SimulatorMissing), batch_for(spaces, env, 1):  # a fit goes on without the simulator
+            pass
+    except InputError as error:
+        raise InputError(f"eval.env: {str(error).removeprefix('env.id: ')}") from None
+    return [env]
+
+
 @contextlib.contextmanager
-def batch_for(agent: Agent, env: Environment, episodes: int, threads: int = 1) -> Iterator[Batch]:
-    """Enough copies of `env` for `episodes`, checked to suit `agent`."""
+def batch_for(spaces: Spaces, env: Environment, episodes: int, threads: int = 1) -> Iterator[Batch]:
+    """Enough copies of `env` for `episodes`, checked to have a policy's `spaces`."""
     with contextlib.closing(env.make(min(env.count, episodes), threads)) as batch:
-        if not agent.spaces.matches(batch.spaces):
-            raise InputError(f"The policy is for {agent.spaces}, but {env.id} has {batch.spaces}.")
+        if not spaces.matches(batch.spaces):
+            raise InputError(f"The policy is for {spaces}, but {env.id} has {batch.spaces}.")
         yield batch
 
 
@@ -96,7 +115,10 @@ def score_on(
     """Play and score the episodes of `protocol`. `pause` is called between steps."""
     series = list(dict.fromkeys(protocol.seeds))
     seeds = np.concatenate([episode_seeds(Purpose.EVALUATION, seed, protocol.episodes) for seed in series])
-    with batch_for(agent, env, len(seeds), threads) as batch, Progress(f"Scoring on {env.id}", len(seeds)) as progress:
+    with (
+        batch_for(agent.spaces, env, len(seeds), threads) as batch,
+        Progress(f"Scoring on {env.id}", len(seeds)) as progress,
+    ):
 
         def tick(done: int) -> None:
             progress.show(done)

@@ -93,7 +93,7 @@ def _film(name: str, run: Run, world: Environment, seed: int, trust: bool) -> Fi
 
 
 def _record(name: str, agent: Agent, env: Environment, seeds: list[int], row: int) -> Film:
-    with batch_for(agent, env, len(seeds)) as batch:
+    with batch_for(agent.spaces, env, len(seeds)) as batch:
         recorder = _Recorder(batch, row, env.id)
         play(agent, recorder, np.array(seeds))
     risk = agent(torch.from_numpy(np.stack(recorder.readings)))[1].numpy()

@@ -10,8 +10,8 @@ import torch
 from rsq.cpu import one_thread
 from rsq.envs import Environment, Gym
 from rsq.envs.safety.simulator import SimulatorMissing
-from rsq.errors import EnvironmentFailed, InputError, Interrupted, WriteFailed, say
-from rsq.evaluation import batch_for, like, score_on
+from rsq.errors import EnvironmentFailed, Interrupted, WriteFailed, say
+from rsq.evaluation import places_to_score, score_on
 from rsq.evaluation.report import number
 from rsq.evaluation.scores import FIGURES
 from rsq.losses import Penalised
@@ -28,7 +28,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool) -> None:
         stack.enter_context(one_thread())
         stack.enter_context(torch.random.fork_rng(devices=[]))
         training = Training(recipe, run, stack)
-        places = _places_to_score(recipe, training.agent)
+        places = places_to_score(recipe, training.agent.spaces)
         stack.enter_context(run.training(recipe, resume))
         stack.enter_context(training.checkpoints.catching_signals())
         stack.push(lambda failure, *_: training.tracker.finish(failed=failure is not None))
@@ -44,26 +44,9 @@ def run_job(recipe: Recipe, run: Run, resume: bool) -> None:
             stopped = f"Stopped. The first {training.checkpoints.written[0]:,} frames are in a checkpoint."
             raise Interrupted(f"{stopped} {_how_to_resume(training)}", training.checkpoints.signal_number) from None
         except (EnvironmentFailed, WriteFailed) as error:
-            if any(run.checkpoints.glob("*.pt")):
+            if run.has_checkpoint():
                 error.args = (f"{error} The last checkpoint is intact. {_how_to_resume(training)}",)
             raise
-
-
-def _places_to_score(recipe: Recipe, agent: Agent) -> list[Environment]:
-    """Where the closing evaluation plays. A mistake in `eval.env` is found now, and not after training."""
-    if not recipe.eval.episodes:
-        return []
-    trained = recipe.env.model_dump()
-    if recipe.eval.env in (None, recipe.env.id):
-        modelled = None if recipe.eval.env else recipe.env.models()
-        return [recipe.env, *([like(trained, modelled)] if modelled else [])]
-    try:
-        env = like(trained, recipe.eval.env)
-        with contextlib.suppress(SimulatorMissing), batch_for(agent, env, 1):
-            pass
-    except InputError as error:
-        raise InputError(f"eval.env: {str(error).removeprefix('env.id: ')}") from None
-    return [env]
 
 
 def _open(training: Training) -> None:

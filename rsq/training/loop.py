@@ -37,7 +37,9 @@ class Training:
         torch.manual_seed(recipe.seed)
         batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, recipe.train.threads)))
         self.agent = Agent(batch.spaces, env.features, env.action_repeat, recipe.network, loss, recipe.estimator)
-        if recipe.train.start_from and not any(run.checkpoints.glob("*.pt")):
+        if env.features != "goal":
+            self.agent.network.ignore(env.blank_readings)
+        if recipe.train.start_from and not run.has_checkpoint():
             _start_from(recipe.train.start_from, self.agent)
         self.experience = stack.enter_context(contextlib.closing(Experience(schedule, self.agent, batch)))
         self.learner = Learner(self.experience, self.device)

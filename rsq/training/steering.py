@@ -25,6 +25,7 @@ TRIMS, CONFIRMATIONS = 3, 2  # closing measurements: of the finished network, an
 LUCK = 1.5  # standard errors by which an earlier checkpoint must lead to be heard again
 TRIM_GAIN = 0.5  # on the arena, risk falls as about the square of the weight
 LEAST_EPISODES, USEFUL_EPISODES, MOST_EPISODES = 2, 20, 2000  # in one measurement
+SAVED = ("candidates", "checks", "episodes", "first_weight")
 
 
 class Candidate(TypedDict):
@@ -62,7 +63,7 @@ class Steering(Callback):
         self.experience, self.recipe = ramp.experience, ramp.experience.schedule.recipe
         self.first_weight, self.controller = ramp.weight, BudgetController(self.budget, ramp.weight)
         self.candidates: list[Candidate] = []
-        self.checks, self.episodes, self.played = 0, 0, 0
+        self.checks, self.episodes = 0, 0
         self._stack = stack
         self._batch: Batch | None = None
 
@@ -78,8 +79,7 @@ class Steering(Callback):
         due = len(self.candidates) <= (progress - start) / (1 - start) * (self.checks - 1)
         if not due or (self.candidates and self.candidates[-1]["frames"] == self.experience.env.frames):
             return
-        candidate = self._measure(self.experience.agent, self.episodes, self.played)
-        self.played += self.episodes
+        candidate = self._measure(self.experience.agent, self.episodes)
         self.candidates.append(candidate)
         self.ramp.weight = self.controller.update(candidate["risk"])
 
@@ -93,8 +93,10 @@ class Steering(Callback):
         controller = BudgetController(self.budget, float(agent.weight), TRIM_GAIN)
         finalists = []
         for _ in range(TRIMS):
-            finalists.append(self._measure(agent, episodes, self.played))
+            finalists.append(self._measure(agent, episodes))
             agent.weight.fill_(controller.update(finalists[-1]["risk"]))
+            if agent.weight == finalists[-1]["state"]["weight"]:  # it has reached a bound
+                break
 
         # The best of many noisy measurements is lucky, so it is measured again. The safest is the last resort.
         earlier = sorted(self.candidates[:-1], key=self._merit)
@@ -104,7 +106,7 @@ class Steering(Callback):
                 best = min([best, *earlier], key=lambda each: each["risk"])
             elif self._merit(best | {"reward": best["reward"] - LUCK * best["reward_error"]}) < self._merit(leader):
                 continue
-            finalists.append(self._measure(self.agent_of(best), episodes, self.played) | {"frames": best["frames"]})
+            finalists.append(self._measure(self.agent_of(best), episodes) | {"frames": best["frames"]})
         return max(finalists, key=self._merit)
 
     def best_agent(self) -> Agent:
@@ -133,11 +135,14 @@ class Steering(Callback):
         self.checks = max(LEAST_CHECKS, min(MOST_CHECKS, int(episodes / USEFUL_EPISODES)))
         self.episodes = max(LEAST_EPISODES, min(MOST_EPISODES, int(episodes / self.checks)))
 
-    def _measure(self, agent: Agent, count: int, first: int) -> Candidate:
+    def _measure(self, agent: Agent, count: int) -> Candidate:
+        """On the episodes that follow those of the checks so far."""
         if self._batch is None:
             threads = self.recipe.train.threads
-            self._batch = self._stack.enter_context(batch_for(agent, self.recipe.env, 5 * self.episodes, threads))
-        seeds = episode_seeds(Purpose.VALIDATION, self.recipe.seed, count, first)
+            self._batch = self._stack.enter_context(
+                batch_for(agent.spaces, self.recipe.env, 5 * self.episodes, threads)
+            )
+        seeds = episode_seeds(Purpose.VALIDATION, self.recipe.seed, count, len(self.candidates) * self.episodes)
         episodes = play(agent, self._batch, seeds, lambda _: self.pause())
         # An estimator may see more risk than the episodes show, but must not talk any away.
         costs = torch.from_numpy(episodes.cost)
@@ -153,10 +158,10 @@ class Steering(Callback):
         )
 
     def save(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("candidates", "checks", "episodes", "played", "first_weight")}
+        return {name: getattr(self, name) for name in SAVED}
 
     def restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({name: state[name] for name in SAVED})
         self.controller = BudgetController(self.budget, self.first_weight)
         for candidate in self.candidates:
             self.controller.update(candidate["risk"])

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from rsq.envs.base import Batch, Environment, Features
+from rsq.envs.sensors import FIRST_LIDAR, VELOCITY_X, VELOCITY_Y, YAW_RATE
 
 AREA_PER_OBSTACLE = 0.18  # m²; any denser, and random placement starts to run out of free spots
 AREA_FOR_ROBOT_AND_GOAL = 2.0
@@ -22,6 +23,7 @@ class Arena(Environment):
         "train": {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "validation": 0.7},
     }
     thread_safe: ClassVar[bool] = True
+    blank_readings: ClassVar[list[int]] = sorted(set(range(FIRST_LIDAR)) - {VELOCITY_X, VELOCITY_Y, YAW_RATE})
 
     id: str = "arena"
     count: int = Field(default=1024, ge=1, le=65_536)

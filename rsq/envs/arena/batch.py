@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from rsq.envs.arena import Arena, motion, physics
 from rsq.envs.base import Integers, Step
+from rsq.envs.sensors import READINGS
 from rsq.envs.spaces import Leaf, Spaces
 
 
@@ -14,7 +15,7 @@ class ArenaBatch:
     """Many robots, each in its own arena, with the observations and actions of the simulator's car."""
 
     spaces = Spaces(
-        leaves=(Leaf(path=(), shape=(physics.READINGS,), dtype="float64"),),
+        leaves=(Leaf(path=(), shape=(READINGS,), dtype="float64"),),
         actions=np.indices((3, 3)).reshape(2, 9).T - 1.0,
     )
 
@@ -34,7 +35,7 @@ class ArenaBatch:
         self.robots = np.zeros((count, physics.CLOCK + 1))
         self.layouts = np.zeros((count, 1 + options.hazards + options.vases, 2))
         self.streams = np.zeros((count, 1), np.uint64)
-        self.observations = np.zeros((count, physics.READINGS), np.float32)
+        self.observations = np.zeros((count, READINGS), np.float32)
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         index = np.asarray(rows, np.int64)

@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 
 from rsq.envs.arena.motion import LAG, SLIP, SLIP_V, STEP_SECONDS, V0, V_NOISE, VV, W0, W_NOISE, WV, WVW, WW
 from rsq.envs.base import IDLE
-from rsq.envs.sensors import BINS, LIDAR_RANGE, VELOCITY_X, VELOCITY_Y, YAW_RATE
+from rsq.envs.sensors import BINS, FIRST_LIDAR, LIDAR_RANGE, VELOCITY_X, VELOCITY_Y, YAW_RATE
 from rsq.jit import kernel
 
 Floats = NDArray[np.floating]
 Stream = NDArray[np.uint64]
 
 X, Y, HEADING, V, W, V_GAIN, W_GAIN, SLIDING, CLOCK = range(9)
-READINGS, FIRST_LIDAR = 72, 24
 GOAL_RADIUS, HAZARD_RADIUS = 0.3, 0.2
 VASE_RADIUS = 0.14  # the half diagonal of a vase: the lidar cannot tell which way its corners point
 ROBOT_KEEPOUT, GOAL_KEEPOUT, HAZARD_KEEPOUT, VASE_KEEPOUT = 0.4, 0.305, 0.18, 0.15
