@@ -10,8 +10,7 @@ from PIL import Image, ImageColor
 import rsq
 from rsq.cli import main
 from rsq.envs.safety.simulator import make_simulator
-from rsq.study import scene
-from rsq.study.render import render
+from rsq.study.render import render, scene
 
 TINY = ["train.threads=1", "wandb.mode=disabled", "eval.seeds=[0]", "eval.episodes=0"]
 CAR_GOAL = "SafetyCarGoal2-v0"

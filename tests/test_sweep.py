@@ -21,9 +21,9 @@ from rsq.cli import main
 from rsq.errors import InputError
 from rsq.recipe import load_recipe, read_yaml
 from rsq.run import Run
-from rsq.study.cluster import connected
-from rsq.study.plan import alternatives, plan
 from rsq.study.sweep import sweep
+from rsq.study.sweep.cluster import connected
+from rsq.study.sweep.plan import alternatives, plan
 
 MANUAL = Path(__file__).parents[1] / "docs" / "compare.md"
 MODULE = '''
@@ -331,7 +331,7 @@ def test_a_cluster_gets_the_users_files_and_ctrl_c_brings_back_a_checkpoint(walk
 
 
 def test_only_the_users_own_files_are_sent(walk, project, tmp_path, monkeypatch):
-    from rsq.study.remote import working_files
+    from rsq.study.sweep.remote import working_files
 
     monkeypatch.chdir(shutil.copytree(project, tmp_path / "copy"))
     for name in (".env", ".git/config", "venv/pyvenv.cfg", "old/run.json", "out/logs/a.log", "maps/a.txt"):

@@ -1,7 +1,6 @@
 """Redo the paper's experiments, and write the tables and figures of docs/paper.md and docs/budget.md."""
 
 import argparse
-import os
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import tails
 import theorem
 import weights
 
-from rsq.cpu import one_thread
+from rsq.cpu import cores, one_thread
 from rsq.errors import Interrupted, RsqError, say
 from rsq.storage import write_text
 
@@ -30,7 +29,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="for the runs and tables (%(default)s)")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time (default: one per CPU)")
+    parser.add_argument("--jobs", type=int, default=cores(), help="runs at a time (default: one per CPU)")
     options = parser.parse_intermixed_args()
     if unknown := [part for part in options.parts if part not in PARTS]:
         parser.error(f"there is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rsq.cpu import one_thread
+from rsq.cpu import cores, one_thread
 from rsq.envs import Environment, Gym, environments
 from rsq.envs.base import Batch
 from rsq.envs.safety.simulator import SimulatorMissing
@@ -49,7 +49,7 @@ def evaluate(
     folder = Run.open(run)
     options = environment_of(folder, env, trust)
     with one_thread():
-        result = score_on(load_agent(folder, trust), options, protocol, threads=os.cpu_count() or 1)
+        result = score_on(load_agent(folder, trust), options, protocol, threads=cores())
     try:
         folder.keep_score(result)
     except WriteFailed as error:

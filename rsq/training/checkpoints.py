@@ -3,11 +3,8 @@
 They hold rsq's own plain state rather than Lightning's, so that a run resumes exactly and outlives Lightning's formats.
 """
 
-import contextlib
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -89,24 +86,11 @@ class Checkpoints(Callback):
             )
         return None
 
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Within it, Ctrl-C and SIGTERM wait for the next `pause`. One that comes well after the first does not."""
-        first = 0.0
-
-        def note(number: int, _: object) -> None:
-            nonlocal first
-            if self.signal_number and time.monotonic() - first > 1:  # wrappers often pass one signal on twice
-                raise Stopped
-            self.signal_number, first = number, first or time.monotonic()
-
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        before = {number: signal.signal(number, note) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+    def note_signal(self, number: int) -> None:
+        """The first waits for the next `pause`, and a second does not."""
+        if self.signal_number:
+            raise Stopped
+        self.signal_number = number
 
     def _write(self, state: dict[str, Any]) -> None:
         frames, checks = position = self.position()

@@ -18,6 +18,7 @@ from rsq.losses import Penalised
 from rsq.policy.agent import Agent
 from rsq.recipe import Recipe
 from rsq.run import Run
+from rsq.signals import on_stop_signal
 from rsq.storage import save_tensors
 from rsq.training.checkpoints import Stopped
 from rsq.training.loop import Training
@@ -30,7 +31,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool) -> None:
         training = Training(recipe, run, stack)
         places = places_to_score(recipe, training.agent.spaces)
         stack.enter_context(run.training(recipe, resume))
-        stack.enter_context(training.checkpoints.catching_signals())
+        stack.enter_context(on_stop_signal(training.checkpoints.note_signal))
         stack.push(lambda failure, *_: training.tracker.finish(failed=failure is not None))
         try:
             _open(training)

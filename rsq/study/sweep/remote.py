@@ -17,7 +17,7 @@ from rsq.errors import InputError
 from rsq.recipe import Recipe, load_recipe
 from rsq.run import Run
 from rsq.storage import replacing
-from rsq.study.worker import GRACE_SECONDS, Ending, Worker
+from rsq.study.sweep.worker import GRACE_SECONDS, Ending, Worker
 
 MOST_BYTES = 100_000_000  # of a working folder
 FORWARDED = ("WANDB_MODE", "WANDB_ERROR_REPORTING")  # never a credential

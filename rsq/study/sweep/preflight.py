@@ -6,7 +6,7 @@ import sys
 from rsq.envs import Environment
 from rsq.errors import InputError
 from rsq.run import Run
-from rsq.study.plan import Job
+from rsq.study.sweep.plan import Job
 
 
 def check_sources(jobs: list[Job]) -> None:

@@ -39,7 +39,7 @@ class Worker:
 
     def __init__(self, cwd: Path | None = None, variables: Mapping[str, str] | None = None, scratch: str = "") -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "rsq.study.worker", scratch],
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=cwd,
@@ -91,8 +91,9 @@ def _read(lines: IO[bytes], messages: queue.SimpleQueue[Any]) -> None:
             messages.put(json.loads(line))
 
 
-def _serve(scratch: str) -> None:
-    owner = os.getppid()
+def serve() -> None:
+    """The process's side."""
+    owner, scratch = os.getppid(), sys.argv[1]
     # An environment may print or read, so the conversation moves off the standard streams.
     lines, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -131,7 +132,3 @@ def _train(recipe: dict[str, Any], folder: str, log: str) -> str | None:
         traceback.print_exc()
         return f"{type(error).__name__}: {error}"
     return None
-
-
-if __name__ == "__main__":
-    _serve(sys.argv[1])

@@ -18,7 +18,7 @@ from rsq.evaluation.episodes import play
 from rsq.policy import load_agent
 from rsq.policy.agent import Agent
 from rsq.run import Run
-from rsq.study.scene import Film, write_gif
+from rsq.study.render.scene import Film, write_gif
 
 PLAYER_OPTIONS = ("action_repeat", "grid", "count", "features")
 """The options of an environment that belong to the run that plays it, and not to its layout or physics."""
@@ -87,7 +87,7 @@ def _film(name: str, run: Run, world: Environment, seed: int, trust: bool) -> Fi
     if not math.isclose(film.reward[-1], scored["return"][index], rel_tol=1e-9, abs_tol=1e-9):
         say(
             f"Warning: {run.path} played this episode differently when it was scored, at a cost of "
-            f"{scored['cost'][index]:g}. The policy, a library or the kind of CPU has changed: run `rsq eval` again."
+            f"{scored['cost'][index]:g}. The policy, the software or the kind of CPU has changed: run `rsq eval` again."
         )
     return film
 
