@@ -10,10 +10,12 @@ import numpy as np
 import torch
 
 from rsq.losses import pinball
-from rsq.policy import geometry, inputs
+from rsq.policy import geometry, inputs, network
 from rsq.recipe import load_recipe
 from rsq.risk import atoms
 from rsq.run import Run
+from rsq.training import gradients
+from rsq.training.adam import Adam
 from rsq.training.loop import Training
 from rsq.training.schedule import Schedule
 
@@ -51,13 +53,13 @@ def qr_dqn(repeat):
     """`paper/rho095` frames/s on the arena and one core, against sb3-contrib's QR-DQN on a free environment"""
     from sb3_contrib import QRDQN
 
-    frames, network = 5000, {"n_quantiles": 32, "net_arch": [120, 84]}
+    frames, layers = 5000, {"n_quantiles": 32, "net_arch": [120, 84]}
     options = {"batch_size": 128, "train_freq": 10, "target_update_interval": 500, "buffer_size": 500_000}
-    model = QRDQN("MlpPolicy", Free(), 2.5e-4, **options, exploration_fraction=0.5, policy_kwargs=network, device="cpu")
+    model = QRDQN("MlpPolicy", Free(), 2.5e-4, **options, exploration_fraction=0.5, policy_kwargs=layers, device="cpu")
     start = time.perf_counter()
     model.learn(frames)
     theirs = frames / (time.perf_counter() - start)
-    return fit("paper/rho095", "env.id=arena", "train.frames=50000", "train.threads=1", f"seed={repeat}")[1], theirs
+    return fit("paper/rho095", "env.id=arena", "train.frames=2e5", "train.threads=1", f"seed={repeat}")[1], theirs
 
 
 def update(repeat):
@@ -97,5 +99,8 @@ def fast_paths(repeat):
         mock.patch.object(pinball, "quantile_huber", pinball.plain_quantile_huber),
         mock.patch.object(inputs, "geometry", geometry.plain_geometry),
         mock.patch.object(atoms, "serves", lambda _: False),
+        mock.patch.object(network, "is_compiled", lambda _: False),
+        mock.patch.object(gradients, "by_hand", gradients.by_autograd),
+        mock.patch.object(Adam, "descend", Adam.step),
     ):
         return fast, fit("rho095", "train.frames=2e5", PACE, "loss.budget=null", "train.threads=1", f"seed={repeat}")[1]
