@@ -9,6 +9,7 @@ from rsq.study.sweep import sweep
 SEEDS, OUR_SEEDS, SIMULATOR_SEEDS = (1, 2, 3), (4, 5, 6), (1,)
 OUR_FRAMES = 8_000_000  # rho095 keeps its default
 SHORT_FRAMES = 4_000_000
+PUBLISHED_FRAMES = 500_000
 EVAL_SEEDS, EPISODES, ARENA_EPISODES = [0, 5, 10, 15, 20], 20, 200  # episodes for each of those seeds
 
 TASK = "SafetyCarGoal2-v0"
@@ -36,12 +37,12 @@ def ours(out: Path, jobs: int, recipes: Sequence[str] = RECIPES) -> list[Path]:
 def published(out: Path, jobs: int) -> list[Path]:
     """The arena keeps these recipes' `action_repeat` of 1 and their raw readings."""
     recipes = [f"paper/{name}" for name in RECIPES]
-    return _train(out / "published", jobs, recipes, SEEDS, None, "env.id=arena")
+    return _train(out / "published", jobs, recipes, SEEDS, PUBLISHED_FRAMES, "env.id=arena")
 
 
 def simulator(out: Path, jobs: int) -> list[Path]:
     recipes = [f"paper/{name}" for name in SIMULATOR_RECIPES]
-    return _train(out / "simulator", jobs, recipes, SIMULATOR_SEEDS, None)
+    return _train(out / "simulator", jobs, recipes, SIMULATOR_SEEDS, PUBLISHED_FRAMES)
 
 
 def estimators(out: Path, jobs: int) -> list[Path]:
