@@ -13,6 +13,7 @@ import signal
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -150,7 +151,7 @@ def interrupt_a_round_that_hangs():
             time.sleep(1.1)  # signals closer than a second count as one
         os._exit(99)
 
-    importlib.import_module("rsq.training.learner").Learner.update = hang
+    mock.patch("rsq.training.learner.Learner.learn", hang).start()
 
 
 def test_a_second_ctrl_c_does_not_wait(run):
