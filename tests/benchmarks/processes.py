@@ -1,22 +1,26 @@
 """Whole processes: how fast the command starts, and how a fit grows with its frames."""
 
 import functools
-import os
 import subprocess
 import sys
 import tempfile
-import time
 
 from rsq.run import Run
+
+# A process inherits its parent's peak memory, and this one's is large. So a small process starts it and reports.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def python(*words):
     """The seconds and the peak megabytes of one process."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, words
-    return time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    report = subprocess.check_output([sys.executable, "-c", LAUNCHER, sys.executable, *words])
+    seconds, peak = map(float, report.split())
+    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 @functools.cache
