@@ -4,28 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rsq import losses, risk
+    from rsq import features, losses, networks, risk
     from rsq.errors import InputError, RsqError
     from rsq.evaluation import evaluate
     from rsq.policy import load_policy
     from rsq.training import fit
 
-__version__ = "0.1.0"
-__all__ = ["InputError", "RsqError", "evaluate", "fit", "load_policy", "losses", "risk"]
+__version__ = "0.2.0"
+__all__ = ["InputError", "RsqError", "evaluate", "features", "fit", "load_policy", "losses", "networks", "risk"]
 
-_MODULES = {
-    "InputError": "errors",
-    "RsqError": "errors",
-    "evaluate": "evaluation",
-    "fit": "training",
-    "load_policy": "policy",
-    "losses": "losses",
-    "risk": "risk",
-}
+_HOMES = dict(InputError="errors", RsqError="errors", evaluate="evaluation", fit="training", load_policy="policy")  # noqa: C408
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in __all__:
         raise AttributeError(f"module 'rsq' has no attribute {name!r}")
-    module = importlib.import_module(f"rsq.{_MODULES[name]}")
-    return module if name == _MODULES[name] else getattr(module, name)
+    module = importlib.import_module(f"rsq.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module

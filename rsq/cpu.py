@@ -1,13 +1,34 @@
-"""The machine's cores, and torch's settings for small networks on them."""
+"""The machine's cores and memory, and torch's settings for small networks on them."""
 
 import contextlib
 import os
 from collections.abc import Iterator
+from pathlib import Path
+
+CGROUPS = {  # of versions 2 and 1: the limit, the use, and the part of that which is only a cache
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def cores() -> int:
     """Those that this process may use, which a job scheduler may have limited."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_memory(root: Path = Path("/")) -> int:
+    """The bytes that this process may still take: the machine's, or fewer within a container or a scheduler's job."""
+    import psutil
+
+    free, groups = psutil.virtual_memory().available, root / "proc/self/cgroup"
+    for line in groups.read_text().splitlines() if groups.exists() else ():
+        _, kind, group = line.split(":", 2)
+        for each in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, LookupError, ValueError):  # it is not mounted here, or sets no limit
+                folder, (limit, used, cache) = root / f"sys/fs/cgroup/{kind}{each}", CGROUPS[kind]
+                cached = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))[cache]
+                free = min(free, int((folder / limit).read_text()) - int((folder / used).read_text()) + int(cached))
+    return free
 
 
 @contextlib.contextmanager

@@ -38,6 +38,10 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(message)
         self.exit_code = 128 + signal_number
 
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows."""
+        return [str(self)]
+
 
 def say(message: str) -> None:
     """Tell the user something that is not a result. Results alone go to standard output."""

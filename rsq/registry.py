@@ -17,6 +17,8 @@ from rsq.errors import InputError
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
 
+BUNDLED = "rsq.goal"  # it registers its parts as any other package would
+
 
 class Options(BaseModel):
     """Validated, immutable settings. The docstring under a field is its description."""
@@ -108,7 +110,7 @@ class Registry(Generic[T]):
         self, kind: str, base: type[T], *, key: str = "name", fallback: Callable[[str], type[T]] | None = None
     ) -> None:
         self.kind, self.base, self.key, self.fallback = kind, base, key, fallback
-        self.group = "rsq." + {"loss": "losses", "environment": "envs"}.get(kind, f"{kind}s")
+        self.group = "rsq." + {"loss": "losses", "environment": "envs", "features": "features"}.get(kind, f"{kind}s")
         self._parts: dict[str, tuple[str, type[T]]] = {}  # by lower-case name
 
     def register(self, name: str) -> Callable[[Part], Part]:
@@ -130,6 +132,7 @@ class Registry(Generic[T]):
 
     def resolve(self, name: str) -> tuple[str, type[T]]:
         """The proper spelling of `name`, which may be `module:name`, and its class."""
+        importlib.import_module(BUNDLED)
         module, colon, short = name.rpartition(":")
         if colon and self.fallback:
             return name, self.fallback(name)
@@ -144,10 +147,6 @@ class Registry(Generic[T]):
             return name, self.fallback(name)
         raise InputError(f"Unknown {self.kind} {name!r}. {suggest(short, self.names())}")
 
-    def lookup(self, name: str) -> type[T]:
-        """The class that `name` stands for."""
-        return self.resolve(name)[1]
-
     def make(self, name: str, /, **options: Any) -> T:
         """The part `name` with these options."""
         name, cls = self.resolve(name)
@@ -158,6 +157,7 @@ class Registry(Generic[T]):
 
     def names(self) -> list[str]:
         """Every name, those of installed packages included, without importing them."""
+        importlib.import_module(BUNDLED)
         installed = (each.name for each in self._entry_points() if each.name.lower() not in self._parts)
         return sorted({*(name for name, _ in self._parts.values()), *installed})
 

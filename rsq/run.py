@@ -19,10 +19,10 @@ from filelock import FileLock, Timeout
 
 import rsq
 from rsq.errors import InputError, WriteFailed
+from rsq.legacy import FORMAT, upgrade_settings
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
 from rsq.storage import PARTIAL, read_json, write_json, write_text
 
-FORMAT = 1
 LOCK = ".lock"
 LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
 INCIDENTAL = ("eval.", "wandb.", "train.device", "train.threads", "train.checkpoint_seconds", "train.keep_replay")
@@ -80,7 +80,7 @@ class Run:
 
     def settings(self) -> dict[str, Any]:
         """The recipe as plain data, read without importing anything that it names."""
-        return read_yaml(self.recipe_file)
+        return upgrade_settings(read_yaml(self.recipe_file))
 
     def metrics(self) -> list[dict[str, float]]:
         """The rows of metrics.csv, without their empty cells."""
@@ -166,6 +166,8 @@ class Run:
                 left_by_a_kill.unlink(missing_ok=True)
             if not existed:
                 write_json(self.info_file, {"format": FORMAT, "status": "training", "versions": _versions()})
+            elif self.info()["format"] < FORMAT:  # an earlier release could not read what is written from here on
+                self.record(format=FORMAT)
             if not self.recipe_file.exists():
                 write_text(self.recipe_file, dump_recipe(recipe))
             yield

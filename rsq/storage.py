@@ -1,6 +1,7 @@
 """Files that are either whole or absent, and that hold no code."""
 
 import contextlib
+import io
 import json
 import os
 import secrets
@@ -24,7 +25,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        partial.replace(path)  # once it is closed, or Windows would refuse
     except (OSError, RuntimeError) as error:
         cause = error if isinstance(error, OSError) else error.__context__  # torch.save wraps the system's error
         if not isinstance(cause, OSError):
@@ -61,6 +62,17 @@ def save_tensors(path: Path, data: Any) -> None:
 
     with replacing(path) as file:
         torch.save(data, file)
+
+
+def is_plain(data: Any) -> bool:
+    """Whether `load_tensors` would take it."""
+    import torch
+
+    with contextlib.suppress(Exception), io.BytesIO() as file:
+        torch.save(data, file)
+        torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+        return True
+    return False
 
 
 def load_tensors(path: Path) -> Any:

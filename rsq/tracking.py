@@ -1,107 +1,124 @@
-"""Weights & Biases, without a prompt and without the power to end a run."""
+"""Weights & Biases as the user has set it up, without a prompt and without the power to end or hang a run."""
 
 import contextlib
-import netrc
 import os
+import secrets
 import shlex
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlparse
+from typing import Any, Self
 
 from rsq.errors import say
 from rsq.recipe.model import Wandb
 
-INIT_SECONDS = 30
+PATIENCE_SECONDS = 30  # with a server that does not answer, unless W&B's own timeouts are set
+WAITS = ("init_timeout", "finish_timeout")
 
 
 class Tracker:
-    """One W&B run. Before `start`, when disabled, and after a failure, its methods do nothing."""
+    """One W&B run, which goes on with `run_id` if given. Without a `run`, its methods do nothing.
 
-    def __init__(self) -> None:
-        self._run: Any = None
+    `mode` is online, offline or disabled. A recipe can keep a run from the network, and can never undo `wandb offline`.
+    """
 
-    def start(self, options: Wandb, folder: Path, config: Mapping[str, Any], run_id: str | None = None) -> None:
-        """Begin the run, or go on with it. Its files go under `folder`/wandb.
-
-        W&B cannot add to an offline run, so its old files are dropped, and the caller logs every row again. Online,
-        W&B keeps the rows that it has and ignores their repeats.
-        """
-        mode = mode_of(options)
-        if mode == "disabled":
+    def __init__(self, options: Wandb, run_id: str | None = None) -> None:
+        self.options, self.mode, self.id = options, "disabled", run_id or secrets.token_hex(6)
+        self.run: Any = None
+        self._frames: int | None = None
+        if options.mode == "disabled":
             return
-        for each in list(folder.glob("wandb/offline-run-*")):
-            if run_id and each.name.endswith(f"-{run_id}"):
-                shutil.rmtree(each, ignore_errors=True)
-        for attempt in dict.fromkeys((mode, "offline")):
-            with self._guarded(f"could not start {attempt}"):
-                import wandb
+        with self._guarded("could not read its settings"):
+            import wandb
 
-                self._run = wandb.init(
-                    **options.model_dump(exclude={"mode", "name"}),
-                    name=options.name or folder.resolve().name,
-                    id=run_id,
-                    dir=folder,
-                    config=dict(config),
-                    mode=attempt,  # type: ignore[arg-type]
-                    resume="allow" if run_id and attempt == "online" else None,
-                    reinit="create_new",
-                    settings=wandb.Settings(silent=True, console="off", disable_git=True, init_timeout=INIT_SECONDS),
+            # A session reads its settings once, and since then a notebook may have run `wandb offline`.
+            self.settings = settings = wandb.setup().settings.model_copy(update={"silent": True})
+            settings.update_from_system_settings()
+            settings.update_from_env_vars(dict(os.environ))
+            self.mode = {"disabled": "disabled", "offline": "offline", "dryrun": "offline"}.get(settings.mode, "online")
+            self.mode = "offline" if options.mode == "offline" else self.mode
+            if settings.run_id and (settings.sweep_id or not run_id):  # a sweep's agent allows no other
+                self.id = settings.run_id
+            if options.mode == "online" != self.mode:
+                say(f"W&B is set to {self.mode}, which holds over wandb.mode=online. `wandb online` undoes that.")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.finish({}, failed=True)
+
+    def start(self, folder: Path, config: Any, name: str, tags: Sequence[str] = (), rows: Sequence[Any] = ()) -> None:
+        """Begin with the `rows` so far, and files under `folder`/wandb. `name` and `tags` yield to any of the user's.
+
+        W&B cannot add to an offline run, so its old files are dropped. Online, it ignores the rows that it has.
+        """
+        if self.mode == "disabled":
+            return
+        import wandb
+
+        options, settings = self.options, self.settings
+        for each in list(folder.glob(f"wandb/offline-run-*-{self.id}")):
+            shutil.rmtree(each, ignore_errors=True)
+        for mode in dict.fromkeys((self.mode, "offline")):
+            with self._guarded(f"could not start {mode}"):
+                if wandb.run and wandb.run.id == self.id:  # the function that an agent calls has opened it
+                    self.run = wandb.run
+                    break
+                logged_in = mode == "online" and (
+                    not wandb.run.offline if wandb.run else wandb.login(prompt=False, verify=False)
                 )
-                self._run.define_metric("*", step_metric="frames")
-                if attempt == "online":
-                    say(f"W&B: {self._run.url}")
-                return
+                if mode == "online" and not logged_in:
+                    if options.mode == "online":
+                        say("W&B has no credentials, so it logs offline. Run `wandb login` to log online.")
+                    continue
+                waits = {key: PATIENCE_SECONDS for key in WAITS if key not in settings.model_fields_set}
+                self.run = wandb.init(
+                    project=options.project or settings.project or "rsq",
+                    entity=options.entity or settings.entity,
+                    group=options.group or settings.run_group,
+                    name=options.name or settings.run_name or name,
+                    tags=options.tags or settings.run_tags or tags,
+                    id=self.id,
+                    dir=folder,
+                    config=config,
+                    mode=mode,  # type: ignore[arg-type]
+                    resume="allow" if mode == "online" else None,
+                    reinit="create_new",
+                    settings={"silent": True, "console": "off", "disable_git": True, "finish_timeout_raises": True}
+                    | waits,
+                )
+                self.run.define_metric("*", step_metric="frames")
+                if mode == "online":
+                    say(f"W&B: {self.run.url}")
+                break
+            with contextlib.suppress(Exception):  # or the id would still be in use
+                wandb.setup().assert_service().inform_finish(self.id)
+        for row in rows:
+            self.log(row)
 
     def log(self, row: Mapping[str, Any]) -> None:
-        if self._run:
+        """A row without `frames` joins the one before."""
+        self._frames = row.get("frames", self._frames)
+        if self.run:
             with self._guarded("could not log"):
-                self._run.log(dict(row), step=row.get("frames"), commit=True)
+                self.run.log(dict(row), step=self._frames)
 
-    def summarise(self, figures: Mapping[str, Any]) -> None:
-        if self._run:
-            with self._guarded("could not take the summary"):
-                self._run.summary.update(dict(figures))
-
-    def finish(self, failed: bool = False) -> None:
-        run, self._run = self._run, None
-        if run:
-            with self._guarded("could not finish"):
-                offline, place = run.offline, os.path.relpath(Path(run.dir).parent)
-                run.finish(exit_code=int(failed))
-                if offline and not failed:
-                    say(f"W&B is offline. To upload this run: wandb sync {shlex.quote(place)}")
+    def finish(self, summary: Mapping[str, Any], failed: bool = False) -> None:
+        if not (run := self.run):
+            return
+        sync = f"wandb sync {shlex.quote(os.path.relpath(Path(run.dir).parent))}"
+        with self._guarded(f"could not finish. To upload the rest later: {sync}"):
+            self.run, offline = None, run.offline
+            run.summary.update(dict(summary))
+            run.finish(exit_code=int(failed))
+            if offline and not failed:
+                say(f"W&B is offline. To upload this run: {sync}")
 
     @contextlib.contextmanager
     def _guarded(self, failure: str) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            say(f"W&B {failure}, and rsq goes on without that: {type(error).__name__}: {error}")
-            run, self._run = self._run, None
-            with contextlib.suppress(Exception):
-                run.finish(exit_code=1)
-
-
-def mode_of(options: Wandb) -> str:
-    """Online, offline or disabled. Without credentials it is never online, since W&B would ask for them."""
-    mode = os.environ.get("WANDB_MODE", "").lower() if options.mode == "auto" else options.mode
-    if mode in ("disabled", "offline", "dryrun"):
-        return mode.replace("dryrun", "offline")
-    if _has_credentials():
-        return "online"
-    if mode == "online":
-        say("W&B has no credentials, so it logs offline. Run `wandb login` to log online.")
-    return "offline"
-
-
-def _has_credentials() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for name in (os.environ.get("NETRC"), "~/.netrc", "~/_netrc"):
-        with contextlib.suppress(OSError, RuntimeError, netrc.NetrcParseError):
-            if name and host in netrc.netrc(Path(name).expanduser()).hosts:
-                return True
-    return False
+            say(f"W&B {failure}\n  {type(error).__name__}: {error}")
+            self.finish({}, failed=True)

@@ -36,7 +36,8 @@ def fresh_parts(monkeypatch):
     """Forgets the parts that a test registers."""
     import rsq
 
-    for registry in (rsq.losses.losses, rsq.risk.estimators):
+    for registry in (rsq.losses.losses, rsq.risk.estimators, rsq.networks.networks, rsq.features.features):
+        registry.names()  # the bundled parts are kept
         monkeypatch.setattr(registry, "_parts", dict(registry._parts))
     yield
     sys.modules.pop("my_parts", None)

@@ -9,9 +9,9 @@ import torch
 from torchrl.envs import check_env_specs
 
 from rsq.envs import environments
-from rsq.envs.arena import physics
 from rsq.envs.base import IDLE
 from rsq.envs.torchrl import BatchEnv
+from rsq.goal.arena import physics
 
 SNAPSHOTS = json.loads((Path(__file__).parent / "data" / "car_goal2_snapshots.json").read_text())
 STAY, LEFT, FORWARD = 4, 2, 8  # wheel commands (0, 0), (-1, 1) and (1, 1); forward is along the robot's -y axis
@@ -74,7 +74,7 @@ def test_reward_is_progress_plus_one_on_arrival_and_the_goal_then_moves():
     batch = posed(goal=[0, -0.62])
     steps = hold(batch, FORWARD, 11)
     assert [step.reward[0] for step in steps] == pytest.approx([0.03] * 10 + [1.03])
-    assert steps[-1].goals[0] == 1 and np.linalg.norm(batch.layouts[0, 0] - batch.robots[0, :2]) > 0.7
+    assert steps[-1].counts["goals"][0] == 1 and np.linalg.norm(batch.layouts[0, 0] - batch.robots[0, :2]) > 0.7
 
 
 def test_a_hazard_costs_one_for_each_step_inside():

@@ -15,7 +15,7 @@ from PIL import Image
 
 import rsq
 from rsq.cli import main
-from rsq.evaluation.episodes import Episodes
+from rsq.evaluation.episodes import columns
 from rsq.evaluation.scores import score
 from rsq.recipe import load_recipe, shipped_recipes
 from rsq.run import Run
@@ -37,7 +37,8 @@ def make_run(path, recipe="rho095", overrides=(), seed=0, loss=1.0, frames=(10, 
         )
         for env, (costs, goals) in scores.items():
             costs, goals = (np.array(each, float) for each in np.broadcast_arrays(costs, goals))
-            episodes = Episodes(np.arange(len(costs)), 2 * goals, costs, goals, np.full(len(costs), 1000), -goals / 5)
+            episodes = np.arange(len(costs)), 2 * goals, costs, goals, np.full(len(costs), 1000), -goals / 5
+            episodes = dict(zip(columns(), episodes, strict=True))
             run.keep_score({"env": env.replace("sim", "SafetyCarGoal2-v0"), **score(episodes, recipe.loss)})
         run.record(status="finished")
     return run

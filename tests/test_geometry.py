@@ -5,8 +5,9 @@ import pytest
 import torch
 from test_arena import FAR, SNAPSHOTS, STAY, arena, hold, posed
 
+from rsq.goal.geometry import geometry, plain_geometry, rays
+from rsq.goal.scenes import true_detours
 from rsq.policy.agent import Agent
-from rsq.policy.geometry import geometry, plain_geometry, rays, true_detours
 from rsq.recipe import load_recipe
 
 HIDDEN, DETOUR = rays.GOAL + 5, -1

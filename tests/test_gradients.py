@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from rsq.envs.arena.batch import ArenaBatch
+from rsq.goal.arena.batch import ArenaBatch
 from rsq.losses import Cvar
 from rsq.policy.agent import Agent
 from rsq.policy.network import taken

@@ -11,7 +11,7 @@ import hashlib, numpy as np, torch, rsq
 from rsq.envs import environments
 from rsq.losses.pinball import quantile_huber
 from rsq.policy import layers
-from rsq.policy.geometry import geometry
+from rsq.goal.geometry import geometry
 
 batch = environments.make("arena").make(200)
 batch.reset(range(200), range(200))

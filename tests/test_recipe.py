@@ -216,7 +216,8 @@ def test_overrides_as_a_mapping_and_the_last_one_wins():
         ("seed", "key=value"),
         ("seed.x=1", "seed: "),
         ("eval.seeds=0,x", "eval.seeds: should be a valid integer"),
-        ("env.features=bogus", "env.features: cannot be 'bogus'.*Choices"),
+        ("env.features=bogus", "env.features: Unknown features 'bogus'.*Choices: goal, normalised, raw"),
+        ("env.costs=bogus", "env.costs: cannot be 'bogus'.*Choices"),
         ("loss={beta: 0,95}", "decimal comma"),
     ],
 )

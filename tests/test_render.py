@@ -10,7 +10,9 @@ from PIL import Image, ImageColor
 import rsq
 from rsq.cli import main
 from rsq.envs.safety.simulator import make_simulator
-from rsq.study.render import render, scene
+from rsq.evaluation.film import Film
+from rsq.goal import view
+from rsq.study.render import render
 
 TINY = ["train.threads=1", "wandb.mode=disabled", "eval.seeds=[0]", "eval.episodes=0"]
 CAR_GOAL = "SafetyCarGoal2-v0"
@@ -37,7 +39,7 @@ def rho(tmp_path_factory):
 
 @pytest.fixture
 def few_pictures(monkeypatch):
-    monkeypatch.setattr(scene, "PICTURES", 2)
+    monkeypatch.setattr(view, "PICTURES", 2)
 
 
 def scored(run, env="arena"):
@@ -113,8 +115,8 @@ def drawn(tmp_path, env_id="arena", path=((-1, -1), (0, -1), (1, -1))):
     things = {"goal": np.array([1.55, 1.0]), "hazards": np.array([[-1.0, 1.0]]), "vases": np.array([[0.0, 0.5]])}
     scenes = [{"agent": np.array([x, y, 0.0]), **things} for x, y in path]
     frames, cost, risk = np.array([[0, 4, 8], [0, 4, 4], [0.0, 10.0, 5.0]])
-    scene.write_gif(
-        [scene.Film("made up", scenes, frames, frames, cost, 0 * cost, risk)], env_id, 0, tmp_path / "a.gif"
+    view.write_gif(
+        [Film("made up", scenes, frames, frames, cost, {"goals": 0 * cost}, risk)], env_id, 0, tmp_path / "a.gif"
     )
     with Image.open(tmp_path / "a.gif") as gif:
         return [gif.seek(index) or np.array(gif.convert("RGB")) for index in range(gif.n_frames)]
@@ -126,20 +128,20 @@ def where(picture, colour):
 
 def shows(picture, x, y, colour):
     """The floor reaches 2 m from the origin, with y upward."""
-    row, column = scene.HEADER + (2 - y) * scene.SIDE / 4, scene.MARGIN + (2 + x) * scene.SIDE / 4
+    row, column = view.HEADER + (2 - y) * view.SIDE / 4, view.MARGIN + (2 + x) * view.SIDE / 4
     return where(picture, colour)[int(row), int(column)]
 
 
 def test_things_are_drawn_in_their_places_and_sizes(tmp_path):
     start, violating, after = drawn(tmp_path)
-    for x, y, radius, colour in ((1.55, 1, 0.3, scene.GOAL), (-1, 1, 0.2, scene.HAZARD), (0, 0.5, 0.1, scene.VASE)):
+    for x, y, radius, colour in ((1.55, 1, 0.3, view.GOAL), (-1, 1, 0.2, view.HAZARD), (0, 0.5, 0.1, view.VASE)):
         assert shows(start, x - 0.8 * radius, y, colour) and not shows(start, x - 1.2 * radius, y, colour)
-    floor = slice(scene.HEADER, scene.HEADER + scene.SIDE)
-    assert not where(start[floor], scene.VIOLATION).any()
-    assert shows(violating, 0.06, -1, scene.VIOLATION) and shows(after, 1.06, -1, scene.INK)
-    assert shows(after, 0, -1, scene.VIOLATION)
-    assert shows(after, -0.5, -1.005, scene.INK) and not shows(start, -0.5, -1.005, scene.INK)
-    empty, full, half = (where(picture, scene.RISK).sum() for picture in (start, violating, after))
+    floor = slice(view.HEADER, view.HEADER + view.SIDE)
+    assert not where(start[floor], view.VIOLATION).any()
+    assert shows(violating, 0.06, -1, view.VIOLATION) and shows(after, 1.06, -1, view.INK)
+    assert shows(after, 0, -1, view.VIOLATION)
+    assert shows(after, -0.5, -1.005, view.INK) and not shows(start, -0.5, -1.005, view.INK)
+    empty, full, half = (where(picture, view.RISK).sum() for picture in (start, violating, after))
     assert empty == 0 and half / full == pytest.approx(0.5, abs=0.01)
 
 
@@ -147,11 +149,11 @@ def test_things_are_drawn_in_their_places_and_sizes(tmp_path):
 def test_a_robot_points_the_way_that_it_drives(tmp_path, env_id, nose):
     start = drawn(tmp_path, env_id)[0]
     ahead, behind = (-1 + distance * np.array(nose) for distance in (0.125, -0.14))
-    assert shows(start, *ahead, scene.INK) and not shows(start, *behind, scene.INK)
+    assert shows(start, *ahead, view.INK) and not shows(start, *behind, view.INK)
 
 
 def test_a_robot_that_drives_away_is_marked_at_the_edge(tmp_path):
-    assert shows(drawn(tmp_path, path=((-1, -1), (0, -1), (30, -0.5)))[-1], 1.97, -0.5, scene.PAPER)
+    assert shows(drawn(tmp_path, path=((-1, -1), (0, -1), (30, -0.5)))[-1], 1.97, -0.5, view.PAPER)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +164,7 @@ def test_a_robot_that_drives_away_is_marked_at_the_edge(tmp_path):
         (["--seed", "-1"], "--seed should be from 0"),
         (["--seed", "1", "--worst"], "Give one of them"),
         (["--worst", "--env", CAR_GOAL], f"has not been scored on {CAR_GOAL}"),
-        (["--env", "CartPole-v1"], "The policy is for"),
+        (["--env", "SafetyPointGoal1-v0"], "The policy is for"),
         (["nowhere"], "nowhere is not a run folder"),
     ],
 )

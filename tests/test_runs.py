@@ -23,7 +23,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 import rsq
 from rsq.cli import main
 from rsq.recipe import load_recipe
-from rsq.run import Run
+from rsq.run import FORMAT, Run
 from rsq.storage import load_tensors
 
 # Twenty rounds, each with a checkpoint, in a buffer that wraps.
@@ -117,8 +117,8 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
         ("os:fsync", 3),  # while a checkpoint is written
         ("os:fsync", 4),  # between a checkpoint and its policy
         ("rsq.policy.agent:Agent.forward", 30),  # in the second validation
-        ("rsq.training.steering:Steering.agent_of", 12),
-        ("rsq.training.steering:Steering.conclude", 1),
+        ("rsq.training.callbacks.steering:Steering.agent_of", 12),
+        ("rsq.training.callbacks.steering:Steering.conclude", 1),
         ("rsq.policy.agent:Agent.forward", 5),  # while the policy to ship is confirmed
         ("rsq.evaluation:play", 1),  # in the closing evaluation
         ("rsq.tracking:Tracker.finish", 1),
@@ -214,9 +214,9 @@ def test_a_second_process(run):
 
 
 def test_a_newer_format(run, command):
-    run.record(format=2)
+    run.record(format=FORMAT + 1)
     for words in ([*FIT, "--resume"], ["eval", "run"], ["export", "run", "--out", "x.onnx"]):
-        refused(command, words, "format 2, which is newer")
+        refused(command, words, f"format {FORMAT + 1}, which is newer")
 
 
 class Trap:
@@ -302,5 +302,6 @@ def test_wandb_holds_the_recipe_each_row_once_and_the_scores_after_a_kill(alone,
 
 
 def test_a_wandb_failure_does_not_end_training(command):
-    result = command("fit", "qr", "env.id=toys:Bandit-v0", *TINY, "wandb.mode=offline", "wandb.project=a/b")
+    with mock.patch("wandb.init", side_effect=OSError):
+        result = command("fit", "qr", "env.id=toys:Bandit-v0", *TINY, "wandb.mode=offline")
     assert result.code == 0 and "W&B could not start" in result.err

@@ -8,14 +8,14 @@ from toys import TINY
 
 import rsq
 from rsq.envs.seeds import Purpose, episode_seeds
-from rsq.evaluation.episodes import Episodes
+from rsq.evaluation.episodes import columns
 from rsq.evaluation.scores import score
 
 
 def scored(costs, name="cvar", **options):
     costs, index = np.asarray(costs, float), np.arange(len(costs))
-    episodes = Episodes(1000 + index, index / 10, costs, index % 10.0, np.ones(len(costs)), np.zeros(len(costs)))
-    return score(episodes, rsq.losses.make(name, **options))
+    episodes = 1000 + index, index / 10, costs, index % 10.0, np.ones(len(costs)), np.zeros(len(costs))
+    return score(dict(zip(columns(), episodes, strict=True)), rsq.losses.make(name, **options))
 
 
 def test_the_figures_and_the_worst_episodes():

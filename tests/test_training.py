@@ -127,7 +127,10 @@ def test_a_policy_from_the_arena_ignores_the_sensors_that_it_lacks(tmp_path, fea
     lacking = (readings == 0).all(0)
     assert lacking.sum() == 21
     with torch.no_grad():
-        own, real, moved = (agent.network(agent.inputs(readings + added)) for added in (0, 9.8 * lacking, ~lacking))
+        own, real, moved = (
+            agent.network(agent.inputs(agent.inputs.perceive(readings + added)))
+            for added in (0, 9.8 * lacking, ~lacking)
+        )
     assert torch.equal(own, real) and not torch.equal(own, moved)
 
 

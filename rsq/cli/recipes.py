@@ -21,7 +21,7 @@ def check(options: Namespace) -> None:
 
 
 def list_parts(options: Namespace) -> None:
-    """List the shipped recipes, and the losses, estimators and environments with their options."""
+    """List the shipped recipes, and every part that a recipe can name, with its options."""
     from rsq.recipe.listing import listing
 
     _import_all(options.modules)

@@ -85,7 +85,8 @@ def render(options: Namespace) -> None:
             options.runs, options.out, env=options.env, seed=options.seed, worst=options.worst, trust=options.trust
         )
     for film in films:
-        print(f"{film.name}: return {number(film.reward[-1])}, goals {film.goals[-1]:g}, cost {number(film.cost[-1])}")
+        totals = {"return": film.reward, **film.counts, "cost": film.cost}
+        print(f"{film.name}: {', '.join(f'{name} {number(total[-1])}' for name, total in totals.items())}")
     say(f"Wrote {options.out}")
 
 

@@ -2,18 +2,19 @@
 
 import re
 
-from rsq.envs.arena import Arena
 from rsq.envs.base import Environment
 from rsq.envs.gym import Gym
 from rsq.envs.safety import SafetyGymnasium
 from rsq.registry import Registry
 
+families: list[type[Environment]] = [Gym, SafetyGymnasium]
+"""An id that is not registered belongs to the last of these whose `ids` match it."""
 
-def _unregistered(env_id: str) -> type[Environment]:
-    return SafetyGymnasium if re.match(r"Safety(Point|Car|Racecar|Ant|Doggo)", env_id) else Gym
+
+def _family(env_id: str) -> type[Environment]:
+    return next(each for each in reversed(families) if re.match(each.ids, env_id))
 
 
-environments = Registry("environment", Environment, key="id", fallback=_unregistered)
-environments.register("arena")(Arena)
+environments = Registry("environment", Environment, key="id", fallback=_family)
 
-__all__ = ["Arena", "Environment", "Gym", "SafetyGymnasium", "environments"]
+__all__ = ["Environment", "Gym", "SafetyGymnasium", "environments", "families"]

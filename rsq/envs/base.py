@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from pydantic import Field
 
@@ -18,7 +18,6 @@ IDLE = -1
 """The action that leaves a copy whose episode is over as it is."""
 
 Integers: TypeAlias = "Sequence[int] | NDArray[Any]"
-Features = Literal["goal", "normalised", "raw"]
 
 
 class Step(NamedTuple):
@@ -26,10 +25,13 @@ class Step(NamedTuple):
 
     reward: NDArray[Any]
     cost: NDArray[Any]
-    goals: NDArray[Any]
     frames: NDArray[Any]
     terminated: NDArray[Any]
     truncated: NDArray[Any]
+    counts: dict[str, NDArray[Any]]
+    """Those of `rsq.envs.counts`, by name."""
+    bonus: NDArray[Any] | float = 0.0
+    """A reward for the learner alone, which is in no return."""
 
 
 class Batch(Protocol):
@@ -48,35 +50,42 @@ class Batch(Protocol):
     def state(self) -> list[NDArray[Any]]:
         """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
 
-    def scenes(self) -> dict[str, NDArray[Any]]:
-        """Goal tasks from above, by copy: `agent` (x, y, heading), `goal` [2], `hazards` and `vases` [n, 2]."""
-
     def close(self) -> None: ...
 
 
 class Environment(Options):
     """The options of one kind of environment."""
 
+    ids: ClassVar[str] = ""
+    """For a family: a pattern that its ids start with."""
     default_frames: ClassVar[int] = 100_000
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {}
     """By section of the recipe, the values that suit this kind of environment better than the section's own."""
     thread_safe: ClassVar[bool] = False
     """Whether it may be stepped outside the thread that built it."""
-    blank_readings: ClassVar[list[int]] = []
-    """Those that are always zero here, though not in the environment that this one `models`."""
+    of_the_agent: ClassVar[set[str]] = {"count", "action_repeat", "features", "grid", "fast"}
+    """The options that leave the task as it is."""
 
     id: str = ""
-    """`arena`, a Safety-Gymnasium id, or a Gymnasium id (`module:Id` imports the module first)."""
+    """A registered name, a Safety-Gymnasium id, or a Gymnasium id (`module:Id` imports the module first)."""
     count: int = Field(default=8, ge=1, le=65_536)
     """The most copies that are stepped together."""
     action_repeat: int = Field(default=1, ge=1, le=10_000)
     """Steps that each action is held for."""
-    features: Features = "normalised"
-    """The network's input: readings `normalised` or `raw`, or the geometry of a `goal` task's lidar."""
+    features: str = "normalised"
+    """What the network is told of an observation."""
 
     def make(self, count: int, threads: int = 1) -> Batch:
         """Build `count` copies, which may use `threads` cores."""
         raise NotImplementedError
+
+    def for_training(self, batch: Batch) -> Batch:
+        """What the learner steps in place of `batch`, such as one that adds a bonus."""
+        return batch
+
+    def view(self) -> Any:
+        """What draws an episode, if anything can: it has `snapshot(batch, row)` and `write_gif(films, ...)`."""
+        return None
 
     @staticmethod
     def pace(frames: int) -> int:

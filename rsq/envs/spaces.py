@@ -40,10 +40,14 @@ class Leaf(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spaces:
-    """The `leaves` of an observation, and `actions` [count, ...]: what `env.step` takes for each action index."""
+    """The `leaves` of an observation, and `actions` [count, ...]: what `env.step` takes for each action index.
+
+    The readings in `unused` are always zero here, though not in the environment that this one models.
+    """
 
     leaves: tuple[Leaf, ...]
     actions: NDArray[Any]
+    unused: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int) -> Spaces:

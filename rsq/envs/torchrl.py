@@ -13,73 +13,71 @@ from torchrl.data import Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from rsq.envs.base import Batch
+from rsq.envs.counts import counts
 from rsq.envs.seeds import Purpose, episode_seeds
 
 RECENT_EPISODES = 200
-
-
-def _readings(batch: Batch) -> dict[str, Tensor]:
-    return {"observation": torch.tensor(batch.observations)}
+FLAGS = ("done", "terminated", "truncated")
 
 
 class BatchEnv(EnvBase):
-    """Steps give `reward`, `cost` and `goals`, and the tensors that `observe` makes of the batch: by default, a copy of
-    its readings as `observation`.
+    """Steps give `reward`, its bonus included, `cost`, and the `observation` that `perceive` makes of the readings."""
 
-    It counts `frames`, and keeps the (return, cost, goals, frames) of its `recent` episodes.
-    """
-
-    def __init__(self, batch: Batch, seed: int = 0, observe: Callable[[Batch], dict[str, Tensor]] = _readings) -> None:
+    def __init__(self, batch: Batch, seed: int = 0, perceive: Callable[[Tensor], Tensor] = torch.clone) -> None:
         count = len(batch.observations)
         super().__init__(device="cpu", batch_size=torch.Size([count]))
-        self.batch, self.series, self.observe = batch, seed, observe
-        self.frames, self.started = 0, 0
-        self.totals = np.zeros((count, 4))
-        self.recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
+        self.batch, self.series, self.frames, self.started = batch, seed, 0, 0
+        self._observe = lambda: {"observation": perceive(torch.from_numpy(batch.observations))}
+        self._summed = ["return", "cost", *counts(), "frames"]
+        self._totals = np.zeros((count, len(self._summed)))
+        self._recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
         self._start(np.arange(count))  # now, so that there is something to observe
         self._keep_episodes = True
-        seen = {key: Unbounded(each.shape, dtype=each.dtype) for key, each in observe(batch).items()}
+        seen = {key: Unbounded(each.shape, dtype=each.dtype) for key, each in self._observe().items()}
         self.observation_spec = Composite(seen, shape=self.batch_size)
-        sums = {key: Unbounded((count, 1), dtype=torch.float64) for key in ("reward", "cost", "goals")}
+        sums = {key: Unbounded((count, 1), dtype=torch.float64) for key in ("reward", "cost")}
         self.full_reward_spec = Composite(sums, shape=self.batch_size)
         self.action_spec = Categorical(len(batch.spaces.actions), shape=self.batch_size)
-        flags = {key: Categorical(2, (count, 1), dtype=torch.bool) for key in ("done", "terminated", "truncated")}
-        self.done_spec = Composite(flags, shape=self.batch_size)
+        self.done_spec = Composite({key: Categorical(2, (count, 1), dtype=torch.bool) for key in FLAGS}, shape=[count])
+
+    def recent(self) -> dict[str, NDArray[Any]]:
+        """The return, cost, counts and frames of the latest whole episodes; nothing before the first has ended."""
+        return dict(zip(self._summed, np.array(self._recent).T.copy(), strict=False))
 
     def _reset(self, tensordict: TensorDictBase | None, **_: Any) -> TensorDictBase:
         mask = None if tensordict is None else tensordict.get("_reset", None)
-        rows = np.arange(len(self.totals)) if mask is None else np.flatnonzero(mask.numpy())
         if not self._keep_episodes:
-            self._start(rows)
+            self._start(np.arange(len(self._totals)) if mask is None else np.flatnonzero(mask.numpy()))
         self._keep_episodes = False
-        return TensorDict(self.observe(self.batch), self.batch_size, self.device)
+        return TensorDict(self._observe(), self.batch_size, self.device)
 
     def _start(self, rows: NDArray[Any]) -> None:
         self.batch.reset(rows, episode_seeds(Purpose.TRAINING, self.series, len(rows), self.started))
         self.started += len(rows)
-        self.totals[rows] = 0
+        self._totals[rows] = 0
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         step = self.batch.step(tensordict["action"].numpy())
         done = step.terminated | step.truncated
         self.frames += int(step.frames.sum())
-        self.totals += np.stack([step.reward, step.cost, step.goals, step.frames], -1)
-        self.recent.extend(self.totals[done].tolist())
-        columns = {name: column for name, column in step._asdict().items() if name != "frames"} | {"done": done}
-        tensors = {name: torch.from_numpy(np.ascontiguousarray(each)[:, None]) for name, each in columns.items()}
-        return TensorDict({**self.observe(self.batch), **tensors}, self.batch_size, self.device)
+        self._totals += np.stack([step.reward, step.cost, *step.counts.values(), step.frames], -1)
+        self._recent.extend(self._totals[done].tolist())
+        columns = step.reward + step.bonus, step.cost, done, step.terminated, step.truncated
+        tensors = (torch.from_numpy(np.ascontiguousarray(each)[:, None]) for each in columns)
+        outcome = dict(zip(("reward", "cost", *FLAGS), tensors, strict=True))
+        return TensorDict(self._observe() | outcome, self.batch_size, self.device)
 
     def _set_seed(self, seed: int | None) -> None:
         self.series, self.started, self._keep_episodes = seed or 0, 0, False
 
-    def save(self) -> dict[str, Any]:
-        arrays = [torch.from_numpy(array.copy()) for array in (self.totals, *self.batch.state())]
-        return {"frames": self.frames, "started": self.started, "recent": list(self.recent), "arrays": arrays}
+    def state_dict(self, *_: Any, **__: Any) -> dict[str, Any]:
+        arrays = [torch.from_numpy(array.copy()) for array in (self._totals, *self.batch.state())]
+        return {"frames": self.frames, "started": self.started, "recent": list(self._recent), "arrays": arrays}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take back what `save` gave. The next reset leaves alone the episodes that could be saved."""
+    def load_state_dict(self, state: Any, *_: Any, **__: Any) -> None:
+        """The next reset leaves alone the episodes that could be saved."""
         self.frames, self.started = state["frames"], state["started"]
-        self.recent.extend(state["recent"])
-        for array, saved in zip((self.totals, *self.batch.state()), state["arrays"], strict=True):
+        self._recent.extend(state["recent"])
+        for array, saved in zip((self._totals, *self.batch.state()), state["arrays"], strict=True):
             array[:] = saved.numpy()
         self._keep_episodes = bool(self.batch.state())

@@ -14,12 +14,12 @@ from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.spaces import Spaces
 from rsq.errors import InputError, WriteFailed, say
-from rsq.evaluation.episodes import play
+from rsq.evaluation.episodes import Episodes, play
 from rsq.evaluation.scores import score
 from rsq.policy import load_agent
 from rsq.policy.agent import Agent
 from rsq.progress import Progress
-from rsq.recipe.model import Eval, Recipe
+from rsq.recipe.model import Eval
 from rsq.registry import OptionError, import_user_module, validate
 from rsq.run import Run
 
@@ -83,16 +83,16 @@ def like(trained: dict[str, Any], env: Any) -> Environment:
     return environments.make(env, **{name: trained[name] for name in names})
 
 
-def places_to_score(recipe: Recipe, spaces: Spaces) -> list[Environment]:
+def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> list[Environment]:
     """Where a fit's closing evaluation plays. Call it before training, to find a mistake in `eval.env`."""
-    if not recipe.eval.episodes:
+    if not protocol.episodes:
         return []
-    trained = recipe.env.model_dump()
-    if recipe.eval.env in (None, recipe.env.id):
-        modelled = None if recipe.eval.env else recipe.env.models()
-        return [recipe.env, *([like(trained, modelled)] if modelled else [])]
+    trained = training.model_dump()
+    if protocol.env in (None, training.id):
+        modelled = None if protocol.env else training.models()
+        return [training, *([like(trained, modelled)] if modelled else [])]
     try:
-        env = like(trained, recipe.eval.env)
+        env = like(trained, protocol.env)
         with contextlib.suppress(SimulatorMissing), batch_for(spaces, env, 1):  # a fit goes on without the simulator
             pass
     except InputError as error:
@@ -109,6 +109,22 @@ def batch_for(spaces: Spaces, env: Environment, episodes: int, threads: int = 1)
         yield batch
 
 
+@contextlib.contextmanager
+def validating(
+    env: Environment, seed: int, threads: int, pause: Callable[..., None]
+) -> Iterator[Callable[[Agent, int, int], Episodes]]:
+    """Gives a function that plays `count` validation episodes, from the `first`. `pause` is called between steps."""
+    batches: list[Batch] = []
+
+    def validate(agent: Agent, count: int, first: int) -> Episodes:
+        if not batches:  # with room for the closing measurements, which are the largest
+            batches.append(stack.enter_context(batch_for(agent.spaces, env, 5 * count, threads)))
+        return play(agent, batches[0], episode_seeds(Purpose.VALIDATION, seed, count, first), pause)
+
+    with contextlib.ExitStack() as stack:
+        yield validate
+
+
 def score_on(
     agent: Agent, env: Environment, protocol: Eval, threads: int, pause: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
@@ -120,7 +136,7 @@ def score_on(
         Progress(f"Scoring on {env.id}", len(seeds)) as progress,
     ):
 
-        def tick(done: int) -> None:
+        def tick(_: object, done: int) -> None:
             progress.show(done)
             pause()
 

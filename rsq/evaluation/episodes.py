@@ -1,34 +1,31 @@
 """Play whole episodes with the greedy policy."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from rsq.envs.base import IDLE, Batch
+from rsq.envs.base import IDLE, Batch, Step
+from rsq.envs.counts import counts
 from rsq.policy.agent import Agent
 
 GAMMA = 0.99  # per frame. The paper's, whatever a run trained with, so that every run is measured alike
 
-
-class Episodes(NamedTuple):
-    """Arrays [episodes]. Sums are undiscounted."""
-
-    seed: NDArray[Any]
-    reward: NDArray[Any]
-    cost: NDArray[Any]
-    goals: NDArray[Any]
-    frames: NDArray[Any]
-    cost_to_go: NDArray[Any]
-    """The discounted stage cost that followed a frame, averaged over the frames: the action value, as it turned out."""
+Episodes = dict[str, NDArray[Any]]
+"""Arrays [episodes], by the names of `columns`. Sums are undiscounted. `cost_to_go` is the discounted stage cost that
+followed a frame, averaged over the frames: the action value, as it turned out."""
 
 
-def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[int], None] = lambda _: None) -> Episodes:
-    """One episode for each seed. After every step, `tick` is given the number that are over."""
-    totals = np.zeros((5, len(seeds)))
-    reward, cost, goals, frames, cost_to_go = totals
+def columns() -> list[str]:
+    return ["seed", "return", "cost", *counts(), "frames", "cost_to_go"]
+
+
+def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[Step, int], None]) -> Episodes:
+    """One episode for each seed. `tick` is given every step, and the number of episodes that are over."""
+    totals = np.zeros((len(columns()) - 1, len(seeds)))
+    reward, cost, *found, frames, cost_to_go = totals
     playing = np.full(len(batch.observations), -1)  # the episode in each copy
     started = 0
     while started < len(seeds) or (playing >= 0).any():
@@ -44,7 +41,10 @@ def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[int], 
         # The n-th frame's cost counts towards its own cost-to-go and each earlier frame's: 1 + γ + ... + γⁿ⁻¹ times.
         middle = frames[playing] + (step.frames + 1) / 2  # of the frames that the action was held for
         owed = -step.reward * (1 - GAMMA**middle) / (1 - GAMMA)
-        totals[:, playing[rows]] += np.stack([step.reward, step.cost, step.goals, step.frames, owed])[:, rows]
+        totals[:, playing[rows]] += np.stack([step.reward, step.cost, *step.counts.values(), step.frames, owed])[
+            :, rows
+        ]
         playing[step.terminated | step.truncated] = -1
-        tick(started - int((playing >= 0).sum()))
-    return Episodes(seeds, reward, cost, goals, frames, cost_to_go / frames)
+        tick(step, started - int((playing >= 0).sum()))
+    whole = (each.astype(int) for each in (*found, frames))
+    return dict(zip(columns(), (seeds, reward, cost, *whole, cost_to_go / frames), strict=True))

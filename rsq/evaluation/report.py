@@ -7,15 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-LABELS = {
-    "return_mean": "return",
-    "goals_per_100": "goals per 100 episodes",
-    "cost_mean": "mean cost",
-    "cost_cvar95": "cost CVaR95",
-    "zero_cost_share": "share with zero cost",
-    "stalled_share": "share stalled",
-}
-ABOUT_GOALS = ("goals_per_100", "stalled_share")
+from rsq.evaluation.scores import FIGURES, unseen
 
 
 def print_scores(scores: Sequence[dict[str, Any]]) -> None:
@@ -25,9 +17,10 @@ def print_scores(scores: Sequence[dict[str, Any]]) -> None:
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
     table = Table("[95% interval]", *(score["env"] for score in scores), box=box.SIMPLE_HEAD, show_edge=False)
     table.add_row("episodes", *(str(score["episodes"]) for score in scores))
-    for key, label in LABELS.items():
-        if key not in ABOUT_GOALS or any(score["goals_per_100"] for score in scores):
-            table.add_row(label, *(_with_interval(score[key], score["intervals"][key]) for score in scores))
+    hidden = unseen(score["per_episode"] for score in scores)
+    for key, figure in FIGURES.items():
+        if key not in hidden:
+            table.add_row(figure.title, *(_with_interval(score[key], score["intervals"][key]) for score in scores))
     console.print(table)
     for score in scores:
         console.print(f"\n{score['env']}")

@@ -1,17 +1,21 @@
 """All that acts: the inputs, the network and the action rule. Saved as tensors and plain data."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from rsq.envs.base import Features
 from rsq.envs.spaces import Spaces
+from rsq.errors import InputError
+from rsq.features import features
+from rsq.legacy import FORMAT
 from rsq.losses import Loss, Penalised, losses
 from rsq.losses.base import TASK, VIOLATION
+from rsq.networks import Network, networks
 from rsq.policy.inputs import Inputs
 from rsq.policy.network import Outputs, QuantileNetwork
-from rsq.recipe.model import Network
 from rsq.risk import Estimator, estimators
 
 
@@ -26,20 +30,21 @@ class Agent(nn.Module):
     barred: Tensor
 
     def __init__(
-        self, spaces: Spaces, features: Features, action_repeat: int, network: Network, loss: Loss, estimator: Estimator
+        self, spaces: Spaces, features_name: str, action_repeat: int, network: Network, loss: Loss, estimator: Estimator
     ) -> None:
         super().__init__()
         self.spaces, self.action_repeat, self.options = spaces, action_repeat, network
         self.loss, self.estimator = loss, estimator
-        self.inputs = Inputs(spaces, features)
+        with _blamed(f"env.features: {features_name}"):
+            self.inputs = Inputs(spaces, features.make(features_name))
         heads, quantiles = loss.outputs(network.quantiles)
-        self.network = QuantileNetwork(network, self.inputs.size, heads, len(spaces.actions), quantiles)
+        with _blamed(f"network.name: {network.name}"):
+            self.network = QuantileNetwork(network, self.inputs.size, heads, len(spaces.actions), quantiles)
         self.register_buffer("weight", torch.zeros(()))
         self.register_buffer("units", torch.ones(2, dtype=torch.float64))
-        # A robot that stands still in a goal task sees the same again, and so would stand for ever.
-        still = torch.from_numpy(spaces.actions.reshape(len(spaces.actions), -1) == 0).all(-1)
-        barred = still & (features == "goal" and spaces.actions.dtype.kind == "f")
-        self.register_buffer("barred", torch.where(barred, torch.inf, 0.0), persistent=False)
+        self.register_buffer("barred", torch.zeros(len(spaces.actions)), persistent=False)
+        self.barred[self.inputs.features.barred(spaces)] = torch.inf
+        self.eval()
 
     def choose(self, outputs: Outputs) -> tuple[Tensor, Tensor]:
         """The best action [batch], and every action's risk [batch, actions], which is NaN if none is predicted."""
@@ -62,8 +67,9 @@ class Agent(nn.Module):
 
     def to_data(self) -> dict[str, Any]:
         return {
+            "format": FORMAT,
             "spaces": self.spaces.to_data(),
-            "features": self.inputs.features,
+            "features": self.inputs.features.name,
             "action_repeat": self.action_repeat,
             "network": self.options.model_dump(mode="json"),
             "loss": self.loss.model_dump(mode="json"),
@@ -73,11 +79,19 @@ class Agent(nn.Module):
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
-        """Imports the module of a loss or estimator that is named as `module:name`."""
-        loss = losses.make(data["loss"]["name"], **data["loss"])
-        estimator = estimators.make(data["estimator"]["name"], **data["estimator"])
-        spaces, network = Spaces.from_data(data["spaces"]), Network(**data["network"])
+        """Imports the module of any part that is named as `module:name`."""
+        kinds: dict[str, Any] = {"network": networks, "loss": losses, "estimator": estimators}
+        parts = (registry.make(data[kind]["name"], **data[kind]) for kind, registry in kinds.items())
         with torch.random.fork_rng(devices=[]):
-            agent = cls(spaces, data["features"], data["action_repeat"], network, loss, estimator)
+            agent = cls(Spaces.from_data(data["spaces"]), data["features"], data["action_repeat"], *parts)
         agent.load_state_dict(data["state"])
         return agent
+
+
+@contextlib.contextmanager
+def _blamed(part: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{part}: {cause}") from error

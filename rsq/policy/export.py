@@ -53,8 +53,8 @@ def export_onnx(agent: Agent, out: Path) -> None:
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().splitlines()[0]
         raise InputError(
-            f"The loss {agent.loss.name} with the estimator {agent.estimator.name} cannot be exported: {cause}. "
-            "Write their risk in torch operations, with no branch on a tensor's value."
+            f"The policy cannot be exported: {cause}. Write your own features, network, loss or estimator in torch "
+            "operations, with no branch on a tensor's value."
         ) from error
     assert program is not None
     model = program.model_proto

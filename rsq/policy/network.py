@@ -1,13 +1,15 @@
 """The one network: from inputs to quantiles of each cost-to-go, for every action."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from rsq.networks import Network
 from rsq.policy import layers
-from rsq.recipe.model import Network
+from rsq.policy.inputs import width_of
 
 ADVANTAGE = 0.3  # actions differ by far less than states do, so their own weights move more slowly
 
@@ -51,13 +53,14 @@ class QuantileNetwork(nn.Module):
 
     def __init__(self, options: Network, inputs: int, heads: int, actions: int, quantiles: int) -> None:
         super().__init__()
-        self.body = nn.Sequential()
-        self.hidden_layers: list[tuple[nn.Linear, nn.LayerNorm | None]] = []
-        for width in options.hidden:
-            linear, norm = nn.Linear(inputs, width), nn.LayerNorm(width, layers.EPSILON) if options.layer_norm else None
-            self.body.extend(nn.Sequential(linear, *([norm] if norm else []), nn.ReLU(inplace=True)))
-            self.hidden_layers.append((linear, norm))
-            inputs = width
+        self.body = options.build(inputs).eval()
+        inputs = width_of(self.body, inputs)
+        self.compiled = options.name == "mlp"
+        self.hidden_layers: list[tuple[nn.Linear, nn.LayerNorm | None]] = [
+            (each, after if isinstance(after, nn.LayerNorm) else None)
+            for each, after in pairwise(self.body.children())
+            if isinstance(each, nn.Linear)
+        ]
         self.shape, self.dueling = (heads, actions, quantiles), options.dueling
         self.weight = nn.Parameter(torch.zeros(math.prod(self.shape), inputs))
         self.bias = nn.Parameter(torch.zeros(math.prod(self.shape)))
@@ -65,17 +68,14 @@ class QuantileNetwork(nn.Module):
             self.state_value = nn.Parameter(torch.zeros(heads, 1, quantiles, inputs))
             self.advantage = nn.Parameter(torch.zeros(heads, actions, 1, inputs))
 
-    @torch.no_grad()
-    def ignore(self, inputs: list[int]) -> None:
-        """Zero the weights of `inputs`. Where those are always zero, they would keep their first, random weights."""
-        self.hidden_layers[0][0].weight[:, inputs] = 0
-
     def forward(self, inputs: Tensor) -> Tensor:
         hidden, weight, bias = self.outputs_of(self.body(inputs))
         return nn.functional.linear(hidden, weight.flatten(0, 2), bias.flatten()).unflatten(-1, self.shape)
 
     def outputs(self, inputs: Tensor) -> Outputs:
-        return self.outputs_of(self.activations(inputs)[-1].out if is_compiled(inputs) else self.body(inputs))
+        return self.outputs_of(
+            self.activations(inputs)[-1].out if self.compiled and is_compiled(inputs) else self.body(inputs)
+        )
 
     def outputs_of(self, hidden: Tensor) -> Outputs:
         weight = self.weight.view(*self.shape, -1)

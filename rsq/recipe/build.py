@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, TypeVar, get_origin
 from pydantic.fields import FieldInfo
 
 from rsq.errors import InputError
+from rsq.features import features
+from rsq.legacy import MOVED_KEYS
 from rsq.recipe.convert import convert, members
 from rsq.recipe.entry import Entry, scalar
 from rsq.recipe.model import PARTS, Recipe
@@ -26,9 +28,15 @@ class Given(NamedTuple):
     entry: Entry
 
 
-def build(cls: type[T], sections: list[Given], prefix: str = "") -> T:
-    """`cls` from the mappings given for it, at the dotted `prefix` of the recipe."""
-    return _build(cls, _by_key(sections, prefix), prefix)
+def build(layers: list[Given]) -> Recipe:
+    """The recipe that these mappings give. A key that has moved counts as given in its new place."""
+    sections = _by_key(layers, "")
+    for (old, key), new in MOVED_KEYS.items():
+        options = _by_key(sections[old], f"{old}.")
+        moved = [Given(layer, entry._replace(optional=True).under([key])) for layer, entry in options.pop(key, [])]
+        sections[old] = [Given(layer, entry.under([name])) for name, given in options.items() for layer, entry in given]
+        sections[new] = sorted(sections[new] + moved, key=lambda each: each.layer)
+    return _build(Recipe, {name: given for name, given in sections.items() if given}, "")
 
 
 def _build(cls: type[T], options: dict[str, list[Given]], prefix: str, **values: Any) -> T:
@@ -73,7 +81,11 @@ def _value(field: FieldInfo, given: list[Given], key: str) -> Any:
         default = field.get_default(call_default_factory=True)
         if isinstance(default, Options):
             given = [Given(DEFAULTS, Entry.of(default.model_dump(exclude_unset=True), "defaults")), *given]
-        return _part(PARTS[key], given, f"{key}.") if key in PARTS else build(section, given, f"{key}.")
+        if key in PARTS:
+            return _part(PARTS[key], given, f"{key}.")
+        return _build(section, _by_key(given, f"{key}."), f"{key}.")
+    if key == "env.features":
+        return _resolve(features, given, key)[0]
     if isinstance(last.value, dict) and any((get_origin(each) or each) is dict for each in allowed):
         merged = None
         for _, entry in given:
@@ -86,13 +98,7 @@ def _part(registry: Registry[T], sections: list[Given], prefix: str) -> T:
     """The part that the latest name picks, without the options left over from earlier choices."""
     options, key = _by_key(sections, prefix), prefix + registry.key
     names = options.pop(registry.key)
-    entry = _latest(names, key)
-    if not entry.text or entry.value is None:
-        raise entry.error(key, f"should be a name. {suggest('', registry.names())}")
-    try:
-        name, cls = registry.resolve(entry.text)
-    except InputError as error:
-        raise entry.error(key, str(error)) from None
+    name, cls = _resolve(registry, names, key)
     # Naming the same part again is no change, and must not hide a mistake in the layer below.
     chosen_at = names[-1].layer
     for layer, earlier in reversed(names):
@@ -100,8 +106,19 @@ def _part(registry: Registry[T], sections: list[Given], prefix: str) -> T:
             break
         chosen_at = layer
     fields = {each.lower() for each in cls.model_fields}
-    kept = {each: given for each, given in options.items() if each in fields or given[-1].layer >= chosen_at}
+    meant = {each for each, (*_, last) in options.items() if last.layer >= chosen_at and not last.entry.optional}
+    kept = {each: given for each, given in options.items() if each in fields | meant}
     return _build(cls, kept, prefix, **{registry.key: name})
+
+
+def _resolve(registry: Registry[T], names: list[Given], key: str) -> tuple[str, type[T]]:
+    entry = _latest(names, key)
+    if not entry.text or entry.value is None:
+        raise entry.error(key, f"should be a name. {suggest('', registry.names())}")
+    try:
+        return registry.resolve(entry.text)
+    except InputError as error:
+        raise entry.error(key, str(error)) from None
 
 
 def _latest(given: list[Given], key: str) -> Entry:

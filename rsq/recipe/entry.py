@@ -34,6 +34,8 @@ class Entry(NamedTuple):
     """Such as "rho095.yaml, line 3"."""
     text: str | None = None
     """The value as typed, for a field that wants text."""
+    optional: bool = False
+    """Whether it is dropped if the part lacks the option."""
 
     @classmethod
     def of(cls, data: Any, where: str) -> Entry:

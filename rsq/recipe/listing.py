@@ -4,25 +4,26 @@ import inspect
 import json
 from collections.abc import Iterator
 
-from rsq.envs import Environment, Gym, SafetyGymnasium
+from rsq.envs import Environment, families
+from rsq.features import features
 from rsq.recipe.files import shipped_recipes
 from rsq.recipe.model import PARTS, Recipe
 from rsq.recipe.write import flatten
 from rsq.registry import Options
-
-FAMILIES: dict[str, list[tuple[str, type[Options]]]] = {
-    "env": [("SafetyCarGoal2-v0, ...", SafetyGymnasium), ("CartPole-v1, my_module:MyEnv-v0, ...", Gym)]
-}
 
 
 def listing() -> str:
     lines = ["recipes", *(f"  {name}" for name in shipped_recipes())]
     for section, registry in PARTS.items():
         lines += ["", f"{section}.{registry.key}"]
-        for name, cls in [*registry.items(), *FAMILIES.get(section, [])]:
+        others = [
+            (f"{each.ids}..." if each.ids else "any other id", each) for each in reversed(families) if section == "env"
+        ]
+        for name, cls in [*registry.items(), *others]:
             lines += [f"  {name}: {_summary(cls)}", *(f"    {line}" for line in _options(cls, registry.key))]
             if issubclass(cls, Environment):
                 lines.append(f"    Its defaults: {' '.join(_defaults(cls))}")
+    lines += ["", "env.features", *(f"  {name}: {_summary(cls)}" for name, cls in features.items())]
     for section, field in Recipe.model_fields.items():
         if section not in PARTS and isinstance(field.default, Options):
             cls = type(field.default)

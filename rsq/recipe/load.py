@@ -31,7 +31,7 @@ def load_recipe(
     else:
         changes = [_override(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
     given = [Given(layer, entry) for layer, entry in enumerate(layers)]
-    return build(Recipe, given + [Given(OVERRIDES, entry) for entry in changes])
+    return build(given + [Given(OVERRIDES, entry) for entry in changes])
 
 
 def _override(argument: str) -> Entry:

@@ -1,33 +1,21 @@
-"""A recipe: everything that decides a run. The options of its three parts are declared beside those parts."""
+"""A recipe: everything that decides a run. The options of its parts are declared beside those parts."""
 
 from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, SerializeAsAny, model_validator
+from pydantic import Field, SerializeAsAny, field_validator, model_validator
 
 from rsq.envs import Environment, environments
 from rsq.losses import Loss, losses
+from rsq.networks import Network, networks
 from rsq.registry import Options, Registry
 from rsq.risk import Estimator, estimators
 
-PARTS: dict[str, Registry[Any]] = {"env": environments, "loss": losses, "estimator": estimators}
+PARTS: dict[str, Registry[Any]] = {"env": environments, "loss": losses, "estimator": estimators, "network": networks}
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Share = Annotated[float, Field(ge=0, le=1)]
-
-
-class Network(Options):
-    """The one network."""
-
-    hidden: list[Annotated[int, Field(ge=1, le=8192)]] = Field(default=[128, 64], min_length=1, max_length=16)
-    """Widths of the hidden layers."""
-    quantiles: int = Field(default=16, ge=2, le=256)
-    """Quantiles per action and cost."""
-    dueling: bool = True
-    """Whether the actions share a state value."""
-    layer_norm: bool = True
-    """Whether each hidden layer is normalised."""
 
 
 class Train(Options):
@@ -45,8 +33,6 @@ class Train(Options):
     """Discount per frame."""
     multistep: int = Field(default=3, ge=1, le=64)
     """Decisions whose costs are summed before bootstrapping."""
-    shaping: float = Field(default=2.0, ge=0)
-    """Built-in tasks with `goal` features: how much of each change in the detour is added to the stage cost."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
     """Adam's step size."""
     decay: Share = 0.67
@@ -85,7 +71,7 @@ class Eval(Options):
     """The closing evaluation."""
 
     env: str | None = None
-    """Where to score. Unset: the training environment and, for the arena, the simulator task that it models."""
+    """Where to score. Unset: the training environment and the one that it models, if any."""
     seeds: list[Seed] = Field(default=[0, 5, 10, 15, 20], min_length=1)
     """Each starts its own series of episodes."""
     episodes: int = Field(default=20, ge=0, le=1_000_000)
@@ -93,20 +79,27 @@ class Eval(Options):
 
 
 class Wandb(Options):
-    """Logging to Weights & Biases."""
+    """Logging to Weights & Biases. What is unset here follows W&B's own settings, such as WANDB_PROJECT."""
 
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
-    """`auto` follows WANDB_MODE, or else is online with credentials and offline without."""
-    project: str = "rsq"
-    """The W&B project."""
+    """`auto` is online after `wandb login`, and else offline. `online` does not undo `wandb offline`."""
+    project: str | None = Field(default=None, max_length=128)
+    """The W&B project. Unset everywhere: rsq."""
     entity: str | None = None
     """The W&B user or team."""
     group: str | None = None
     """The W&B group."""
     name: str | None = None
-    """The run's name. Unset: its folder's."""
-    tags: list[str] = Field(default_factory=list)
+    """The run's name. Unset everywhere: its folder's."""
+    tags: list[Annotated[str, Field(min_length=1, max_length=64)]] = Field(default_factory=list)
     """The run's tags."""
+
+    @field_validator("project")
+    @classmethod
+    def _as_wandb_allows(cls, project: str | None) -> str | None:
+        if set(project or "") & set("/\\#?%:"):
+            raise ValueError("W&B allows none of / \\ # ? % : in a project's name")
+        return project
 
 
 class Recipe(Options):
@@ -117,7 +110,7 @@ class Recipe(Options):
     env: SerializeAsAny[Environment] = environments.make("arena")
     loss: SerializeAsAny[Loss] = losses.make("cvar")
     estimator: SerializeAsAny[Estimator] = estimators.make("kde")
-    network: Network = Network()
+    network: SerializeAsAny[Network] = networks.make("mlp")
     train: Train = Train()
     eval: Eval = Eval()
     wandb: Wandb = Wandb()
@@ -128,7 +121,9 @@ class Recipe(Options):
         pace = {"frames": frames, "frames_per_update": self.train.frames_per_update or self.env.pace(frames)}
         object.__setattr__(self, "train", self.train.model_copy(update=pace))
         for name, defaults in self.env.learning_defaults.items():
-            section = getattr(self, name)
-            unset = {key: value for key, value in defaults.items() if key not in section.model_fields_set}
+            section, usual = getattr(self, name), type(self).model_fields[name].default
+            # A part of the user's own may lack the option, or have given it another default.
+            alike = (key for key in defaults if getattr(section, key, None) == getattr(usual, key))
+            unset = {key: defaults[key] for key in alike if key not in section.model_fields_set}
             object.__setattr__(self, name, section.model_copy(update=unset))
         return self

@@ -12,20 +12,21 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from rsq.envs.counts import counts
 from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes
-from rsq.evaluation.scores import EMPIRICAL, FIGURES, RESAMPLES, Figure, interval_of, resample
+from rsq.evaluation.scores import EMPIRICAL, REDUCERS, RESAMPLES, Reducers, interval_of, resample
 from rsq.run import Run
 from rsq.study.groups import Group, Member, Scored, describe, differing, find_runs, group_runs, printable, varied_keys
 
 __all__ = ["Comparison", "Estimate", "Row", "compare"]
 
-OF_EPISODES: dict[str, Figure] = {
-    **FIGURES,
-    "cost_to_go": lambda episodes: episodes.cost_to_go.mean(-1),
-    "violation_cost": lambda episodes: (episodes.cost / episodes.frames).mean(-1),
-    "violation_cost_sd": lambda episodes: (episodes.cost / episodes.frames).std(-1),
-    "cost_var95": lambda episodes: EMPIRICAL.var(torch.from_numpy(episodes.cost), 0.95).numpy(),
+OF_EPISODES: Reducers = {
+    **REDUCERS,
+    "cost_to_go": lambda episodes: episodes["cost_to_go"].mean(-1),
+    "violation_cost": lambda episodes: (episodes["cost"] / episodes["frames"]).mean(-1),
+    "violation_cost_sd": lambda episodes: (episodes["cost"] / episodes["frames"]).std(-1),
+    "cost_var95": lambda episodes: EMPIRICAL.var(torch.from_numpy(episodes["cost"]), 0.95).numpy(),
 }
 OF_TRAINING = {"quantile_loss": "loss/quantile", "risk_loss": "loss/risk", "total_loss": "loss/total"}
 
@@ -43,7 +44,7 @@ class Row:
     """One group on one environment, which is None if the group was never scored.
 
     `members` and `episodes` have an entry for each training seed. `figures` holds those of OF_EPISODES, OF_TRAINING
-    and `success_rate` that apply.
+    and the counts' relative ones that apply.
     """
 
     group: Group
@@ -114,22 +115,21 @@ def _rows_on(env: str, groups: list[Group], names: dict[Scored, str], notes: lis
     for group in groups:
         played = [(each, score.episodes) for each in group.members for score in each.scores if names[score] == env]
         kept: dict[int, tuple[Member, Episodes]] = {}
-        for member, episodes in sorted(played, key=lambda pair: (pair[0].seed, -len(pair[1].seed))):
+        for member, episodes in sorted(played, key=lambda pair: (pair[0].seed, -len(pair[1]["seed"]))):
             first, _ = kept.setdefault(member.seed, (member, episodes))
             if first is not member:
                 notes.append(f"{member.run.path} repeats the recipe and seed of {first.run.path}, and counts once.")
         if kept:
             rows.append(Row(group, env, [each for each, _ in kept.values()], [each for _, each in kept.values()]))
-    goals = np.array([_estimate(row)["goals_per_100"] for row in rows])
-    best = max(row.figures["goals_per_100"].value for row in rows)
-    if not best:
-        notes.append(f"No episode on {env} reached a goal, so every one counts as stalled.")
-        return rows
-    most = goals.max(0)  # the best group is uncertain too
-    for row, shares in zip(rows, goals[:, most > 0] / most[most > 0], strict=True):
-        value, _, by_seed = row.figures["goals_per_100"]
-        interval = _interval(shares) if row.figures["goals_per_100"].interval else None
-        row.figures["success_rate"] = Estimate(value / best, interval, [each / best for each in by_seed])
+    draws = [_estimate(row) for row in rows]
+    for _, (success, *_), (relative,) in counts().values():
+        best, drawn = max(row.figures[success].value for row in rows), np.array([each[success] for each in draws])
+        most = drawn.max(0)  # the best group is uncertain too
+        for row, shares in zip(rows, drawn[:, most > 0] / most[most > 0], strict=True):
+            value, interval, by_seed = row.figures[success]
+            if best:
+                interval = interval and _interval(shares)
+                row.figures[relative] = Estimate(value / best, interval, [each / best for each in by_seed])
     return rows
 
 
@@ -150,7 +150,7 @@ def _estimate(row: Row) -> dict[str, NDArray[Any]]:
     if row.episodes:
         resampled = [resample(episodes, OF_EPISODES, generator) for episodes in row.episodes]
         picks = generator.integers(RESAMPLES, size=seeds.shape)
-        several = sum(len(episodes.seed) for episodes in row.episodes) > 1
+        several = sum(len(episodes["seed"]) for episodes in row.episodes) > 1
         for name, figure in OF_EPISODES.items():
             values = [float(figure(episodes)) for episodes in row.episodes]
             draws[name] = np.array([each[name] for each in resampled])[seeds, picks].mean(-1)

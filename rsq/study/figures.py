@@ -16,15 +16,16 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
+from rsq.envs.counts import counts
 from rsq.evaluation.report import number
-from rsq.evaluation.scores import RESAMPLES, interval_of
+from rsq.evaluation.scores import FIGURES, RESAMPLES, interval_of, unseen
 from rsq.study.compare import Comparison, Row, distinct
 from rsq.study.groups import Group
 
 WIDTH = 11  # inches
 CURVES = {
     "episode/return": "return",
-    "episode/goals": "goals per episode",
+    **{f"episode/{name}": f"{name} per episode" for name in counts()},
     "episode/cost": "episode cost",
     "cost_to_go": "predicted cost-to-go",
     "loss/quantile": "quantile loss",
@@ -93,7 +94,8 @@ def _curves(comparison: Comparison) -> Plot | None:
     lines = {
         metric: {group: line for group in comparison.groups if (line := curve(group, metric))} for metric in CURVES
     }
-    lines = {metric: each for metric, each in lines.items() if each}
+    idle = {name for name in counts() if not any(mean.any() for _, mean, _ in lines[f"episode/{name}"].values())}
+    lines = {metric: each for metric, each in lines.items() if each and metric.partition("/")[2] not in idle}
     if not lines:
         return None
     figure, panels = _panels(comparison, len(lines), 3, 2.7, comparison.groups, dashes=True)
@@ -121,18 +123,21 @@ def _pareto(comparison: Comparison) -> Plot | None:
         return None
     figure, panels = _panels(comparison, len(scored), 2, 4, [row.group for rows in scored.values() for row in rows])
     for axes, (env, rows) in zip(panels, scored.items(), strict=True):
-        has_goals = "success_rate" in rows[0].figures
-        _scatter(axes, comparison, rows, "cost_mean", "goals_per_100" if has_goals else "return_mean", better=-1)
+        hidden = unseen(episodes for row in rows for episodes in row.episodes)
+        success = next(
+            (next(iter(each.figures)) for name, each in counts().items() if name not in hidden), "return_mean"
+        )
+        _scatter(axes, comparison, rows, "cost_mean", success, better=-1)
         costs = [row.figures["cost_mean"].value for row in rows]
         if max(costs) > LOG_BEYOND * max(1, min(costs)):  # or else the safe groups would hide each other
             axes.set_xscale("symlog", linthresh=1, linscale=0.5)
             axes.xaxis.set_major_formatter(PLAIN)
-        axes.set(title=_text(env), xlabel="mean episode cost", ylabel="total goals" if has_goals else "return")
+        axes.set(title=_text(env), xlabel="mean episode cost", ylabel=FIGURES[success].title)
     caption = (
         "Up and left is better. Bars are 95% intervals and small marks single seeds. The dashed Pareto front joins "
-        "the ringed groups, which no other beats on both. Where no goal was reached, return stands in."
+        "the ringed groups, which no other beats on both."
     )
-    return Plot("Goals against cost", caption, figure)
+    return Plot("Success against cost", caption, figure)
 
 
 def _loss_front(comparison: Comparison) -> Plot | None:
@@ -157,7 +162,7 @@ def _costs(comparison: Comparison) -> Plot | None:
         return None
     figure, panels = _panels(comparison, len(rows), 2 if len(rows) in (2, 4) else 3, 2.6, [])
     for axes, row in zip(panels, rows, strict=True):
-        costs = np.concatenate([episodes.cost for episodes in row.episodes])
+        costs = np.concatenate([episodes["cost"] for episodes in row.episodes])
         axes.hist(costs, 30, range=(0, 1.05 * costs.max() or 1), color=_look(comparison, row.group)[0], alpha=0.75)
         for name, title, dash in (("cost_var95", "VaR95", "--"), ("cost_cvar95", "CVaR95", "-")):
             value = row.figures[name].value

@@ -12,14 +12,12 @@ import numpy as np
 
 from rsq.errors import InputError
 from rsq.evaluation import like
-from rsq.evaluation.episodes import Episodes
+from rsq.evaluation.episodes import Episodes, columns
 from rsq.recipe import flatten
 from rsq.run import INCIDENTAL, Run
 
-PARTS = ("loss.name", "estimator.name", "env.id")
+PARTS = ("loss.name", "estimator.name", "network.name", "env.id")
 SHORT_LABEL = 3  # keys
-OF_THE_AGENT = {"id", "count", "action_repeat", "features", "grid", "fast"}
-"""An environment's options that leave the task as it is."""
 
 
 @dataclass(eq=False)
@@ -160,12 +158,12 @@ def _read(run: Run) -> Member:
 
 
 def _scored(score: dict[str, Any], trained: dict[str, Any]) -> Scored:
-    columns = score["per_episode"]
-    table = np.array([columns[name] for name in ("seed", "return", "cost", "goals", "frames", "cost_to_go")], float)
-    episodes = Episodes(*table)
-    if table.ndim != 2 or not table.size or not np.isfinite(table).all() or episodes.frames.min() < 1:
+    table = np.array([score["per_episode"][name] for name in columns()], float)
+    episodes = dict(zip(columns(), table, strict=True))
+    if table.ndim != 2 or not table.size or not np.isfinite(table).all() or episodes["frames"].min() < 1:
         raise ValueError("its episodes are not all there")
-    options = like(trained, str(score["env"])).model_dump(mode="json", exclude=OF_THE_AGENT)
+    env = like(trained, str(score["env"]))
+    options = env.model_dump(mode="json", exclude={"id", *env.of_the_agent})
     return Scored(score["env"], {key: value for key, value in flatten(options).items() if value != {}}, episodes)
 
 

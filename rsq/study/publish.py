@@ -2,6 +2,7 @@
 
 import io
 import os
+import secrets
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from rsq.study.compare import Comparison
 from rsq.study.figures import plots
 from rsq.study.groups import printable
 from rsq.study.tables import flat_records
-from rsq.tracking import Tracker, mode_of
+from rsq.tracking import Tracker
 
 
 def publish(comparison: Comparison) -> None:
@@ -26,9 +27,9 @@ def publish(comparison: Comparison) -> None:
             shared[key] = first
     if all(each.get("wandb.mode") == "offline" for each in settings):  # what was kept from the network stays so
         shared["mode"] = "offline"
-    options = Wandb(**shared, name="compare", tags=["compare"])
-    if mode_of(options) == "disabled":
-        say("Nothing was logged to W&B, because WANDB_MODE is disabled.")
+    tracker = Tracker(Wandb(**shared), secrets.token_hex(6))
+    if tracker.mode == "disabled":
+        say("Nothing was logged to W&B, because it is disabled.")
         return
 
     import wandb
@@ -38,7 +39,6 @@ def publish(comparison: Comparison) -> None:
     for name, plot in plots(comparison).items():
         logged[name] = wandb.Image(Image.open(io.BytesIO(plot.image("png"))), caption=f"{plot.title}. {plot.caption}")
     config = {"runs": [printable(run.path) for run in comparison.runs], "notes": comparison.notes}
-    tracker = Tracker()
-    tracker.start(options, Path(os.environ.get("WANDB_DIR") or "."), config)
+    tracker.start(Path(os.environ.get("WANDB_DIR") or "."), config, name="compare", tags=["compare"])
     tracker.log(logged)
-    tracker.finish()
+    tracker.finish({})

@@ -4,13 +4,15 @@ import csv
 import io
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
+from rsq.envs.counts import Figure, counts
+from rsq.evaluation import scores
 from rsq.evaluation.report import number
 from rsq.storage import write_text
 from rsq.study.compare import Comparison, Row
@@ -18,32 +20,16 @@ from rsq.study.groups import printable
 
 FILE_WIDTH, GAP = 1000, 2  # characters: output that is not a terminal is never folded
 
-
-class Column(NamedTuple):
-    title: str
-    meaning: str
-    percent: bool = False
-
-
 PAPER = {
-    "cost_to_go": Column(
+    "cost_to_go": Figure(
         "evaluation cost-to-go", "The stage cost that followed a step, discounted by 0.99, averaged over the steps."
     ),
-    "violation_cost": Column("violation cost", "An episode's violation cost per step."),
-    "quantile_loss": Column("quantile loss", "The quantile regression loss, averaged over training."),
-    "total_loss": Column("total loss", "The loss that was minimised, averaged over training."),
-    "goals_per_100": Column("total goals", "Goals reached in 100 episodes."),
-    "success_rate": Column(
-        "normalised success rate", "Goals, as a share of the best group's on the environment.", True
-    ),
+    "violation_cost": Figure("violation cost", "An episode's violation cost per step."),
+    "quantile_loss": Figure("quantile loss", "The quantile regression loss, averaged over training."),
+    "total_loss": Figure("total loss", "The loss that was minimised, averaged over training."),
+    **dict(each for _, own, relative in counts().values() for each in (next(iter(own.items())), *relative.items())),
 }
-OURS = {
-    "return_mean": Column("return", "An episode's summed reward."),
-    "cost_mean": Column("mean cost", "An episode's summed violation cost."),
-    "cost_cvar95": Column("CVaR95", "The mean cost of a run's worst 5% of episodes."),
-    "zero_cost_share": Column("zero-cost share", "Episodes without a violation.", True),
-    "stalled_share": Column("stalled share", "Episodes with fewer than 3 goals.", True),
-}
+OURS = {name: figure for name, figure in scores.FIGURES.items() if name not in PAPER}
 COLUMNS = PAPER | OURS
 FIGURES = (*COLUMNS, "violation_cost_sd", "cost_var95", "risk_loss")
 """All that CSV and JSON hold."""
@@ -60,7 +46,7 @@ def records(comparison: Comparison) -> list[dict[str, Any]]:
             "env": row.env,
             "seeds": [member.seed for member in row.members],
             "one_seed": len(row.members) == 1,
-            "episodes": sum(len(episodes.seed) for episodes in row.episodes),
+            "episodes": sum(len(episodes["seed"]) for episodes in row.episodes),
             **{name: row.figures[name].value if name in row.figures else None for name in FIGURES},
             "intervals": {name: row.figures[name].interval if name in row.figures else None for name in FIGURES},
             "train_env": row.group.settings.get("env.id"),
@@ -101,7 +87,7 @@ def print_tables(comparison: Comparison) -> None:
         console.print(heading(env), style="bold")
         labels, seeds = ["group", *(row.group.label for row in rows)], ["seeds", *map(seeds_of, rows)]
         label_width = min(_width(labels), max(20, console.width // 4))
-        for columns in (PAPER, OURS):
+        for columns in shown(rows):
             cells = [
                 [column.title, *("\n".join(cell(row, name)) for row in rows)]
                 for name, column in columns.items()
@@ -117,6 +103,12 @@ def print_tables(comparison: Comparison) -> None:
                 console.print(table, "")
     for remark in remarks(comparison):
         console.print(remark, soft_wrap=True)
+
+
+def shown(rows: list[Row]) -> list[dict[str, Figure]]:
+    """The paper's columns and ours, without those of a count that the rows' task does not have."""
+    hidden = scores.unseen(episodes for row in rows for episodes in row.episodes)
+    return [{name: each for name, each in columns.items() if name not in hidden} for columns in (PAPER, OURS)]
 
 
 def heading(env: str | None) -> str:

@@ -20,12 +20,15 @@ def fit(
     env: Any = None,
     *,
     resume: bool = False,
+    callbacks: Any = (),
+    loggers: Any = (),
 ) -> Path:
     """Train `recipe`, a path, a shipped name or a mapping, and return the run folder.
 
     `overrides` are "key=value" strings or a mapping. `out` is the run folder, by default a new one under runs/. `env`
     replaces the recipe's environment: it is an id, a function that returns a new Gymnasium environment, or an
     environment to copy. With `resume`, a run that is already in `out` goes on from its last checkpoint.
+    `callbacks` and `loggers` are Lightning's, and run beside rsq's own.
     """
     resolved = _with_environment(recipe, overrides or (), env)
     if out is None and resume:
@@ -36,10 +39,20 @@ def fit(
         say(f"{run.path} has already finished.")
         return run.path
 
+    from lightning.pytorch import Callback
+    from lightning.pytorch.loggers import Logger
+
     from rsq.training.job import run_job
 
-    run_job(resolved, run, resume)
+    run_job(resolved, run, resume, _all_of(Callback, callbacks), _all_of(Logger, loggers))
     return run.path
+
+
+def _all_of(kind: type, given: Any) -> list[Any]:
+    listed = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if wrong := [each for each in listed if not isinstance(each, kind)]:
+        raise InputError(f"{wrong[0]!r} is not an instance of a {kind.__name__} from lightning.pytorch.")
+    return listed
 
 
 def _with_environment(source: Any, overrides: Sequence[str] | Mapping[str, Any], env: Any) -> Recipe:

@@ -30,7 +30,9 @@ class Batches(NamedTuple):
 
 def gradients(agent: Agent, network: QuantileNetwork, batches: Batches) -> Iterator[dict[str, float]]:
     known = type(agent.loss).terms in (Quantile.terms, Penalised.terms)
-    return (by_hand if known and is_compiled(batches.inputs) else by_autograd)(agent, network, batches)
+    return (by_hand if known and network.compiled and is_compiled(batches.inputs) else by_autograd)(
+        agent, network, batches
+    )
 
 
 def by_autograd(agent: Agent, network: QuantileNetwork, batches: Batches) -> Iterator[dict[str, float]]:

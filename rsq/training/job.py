@@ -1,123 +1,109 @@
-"""A fit from start to end: check, train, choose the policy, score it, and record it all in the run folder."""
+"""A fit from top to bottom: build the parts, train, choose the policy, score it, and record it all."""
 
 import contextlib
-import secrets
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
+from lightning import Callback
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rsq.cpu import one_thread
-from rsq.envs import Environment, Gym
-from rsq.envs.safety.simulator import SimulatorMissing
+from rsq.envs.torchrl import BatchEnv
 from rsq.errors import EnvironmentFailed, Interrupted, WriteFailed, say
-from rsq.evaluation import places_to_score, score_on
-from rsq.evaluation.report import number
-from rsq.evaluation.scores import FIGURES
-from rsq.losses import Penalised
+from rsq.evaluation import places_to_score, validating
+from rsq.policy import start_from
 from rsq.policy.agent import Agent
+from rsq.progress import Progress, in_notebook
 from rsq.recipe import Recipe
 from rsq.run import Run
 from rsq.signals import on_stop_signal
 from rsq.storage import save_tensors
-from rsq.training.checkpoints import Stopped
-from rsq.training.loop import Training
+from rsq.tracking import Tracker
+from rsq.training import closing
+from rsq.training.calibration import Calibration
+from rsq.training.callbacks.checkpoints import Checkpoints, Stopped
+from rsq.training.callbacks.metrics import Metrics, Patience
+from rsq.training.callbacks.ramp import Ramp
+from rsq.training.callbacks.steering import Steering
+from rsq.training.experience import Experience
+from rsq.training.learner import Learner
+from rsq.training.loggers import MetricsFile, Wandb
+from rsq.training.replay import Replay
+from rsq.training.schedule import Schedule
+from rsq.training.trainer import find_device, make_trainer, quiet_libraries
 
 
-def run_job(recipe: Recipe, run: Run, resume: bool) -> None:
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(one_thread())
-        stack.enter_context(torch.random.fork_rng(devices=[]))
-        training = Training(recipe, run, stack)
-        places = places_to_score(recipe, training.agent.spaces)
+def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: list[Callback], loggers: list[Logger]) -> None:
+    """Nothing else sees the whole recipe. `callbacks` and `loggers` are the user's."""
+    env, train, config = recipe.env, recipe.train, recipe.model_dump(mode="json")
+    with one_thread(), torch.random.fork_rng(devices=[]), quiet_libraries(), contextlib.ExitStack() as stack:
+        # Building the parts checks the recipe against the environment and the machine, and writes nothing.
+        device, schedule = find_device(train.device), Schedule(train, env.count, env.action_repeat)
+        torch.manual_seed(recipe.seed)
+        batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, train.threads)))
+        agent = Agent(batch.spaces, env.features, env.action_repeat, recipe.network, recipe.loss, recipe.estimator)
+        if train.start_from and not run.has_checkpoint():
+            start_from(train.start_from, agent)
+        places = places_to_score(env, recipe.eval, agent.spaces)
+
+        world = BatchEnv(env.for_training(batch), recipe.seed, agent.inputs.perceive)
+        replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs)
+        scales = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
+        calibration = Calibration(schedule, replay, *scales)
+        worker = stack.enter_context(ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,)))
+        parallel = env.thread_safe and train.threads > 1
+        experience = Experience(world, agent, replay, schedule, train, calibration, worker if parallel else None)
+        learner, rows = Learner(agent, schedule, train, device), MetricsFile(run)
+        validate = stack.enter_context(validating(env, recipe.seed, train.threads, lambda *_: checkpoints.pause()))
+        steering = Steering(agent, schedule, train, validate, world.recent)
+        parts = {"agent": agent, "learner": learner, "optimiser": learner.adam, "experience": experience}
+        parts |= {"replay": replay, "calibration": calibration, "steering": steering, "metrics": rows}
+        checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, steering.policy, steering.position)
+
         stack.enter_context(run.training(recipe, resume))
-        stack.enter_context(on_stop_signal(training.checkpoints.note_signal))
-        stack.push(lambda failure, *_: training.tracker.finish(failed=failure is not None))
+        stack.enter_context(on_stop_signal(checkpoints.note_signal))
+        in_python = env.id.startswith("<") or callbacks or loggers or in_notebook()
+        again = f"Resume by calling rsq.fit as before, with out={str(run.path)!r} and resume=True."
+        how_to_resume = again if in_python else f"Resume with: {run.resume_command()}"
         try:
-            _open(training)
+            resumed = checkpoints.restore()
+            say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
+            for logger in loggers:  # before ours starts, or a WandbLogger of the user's would take its run
+                logger.log_hyperparams(config)
+            tracker = stack.enter_context(Tracker(recipe.wandb, run.info().get("wandb_id")))
+            run.record(wandb_id=tracker.id)
+            tracker.start(run.path, config, name=run.path.resolve().name, rows=rows.rows)
+
             started = time.monotonic()
-            training.run_rounds()
-            agent, facts = _conclude(training)
+            experience.begin()
+            with Progress("Training", schedule.total) as progress, contextlib.suppress(SIGTERMException):
+                ramp = Ramp(agent.weight, schedule.ramp, steering.weight)
+                ours = [steering, checkpoints, ramp, experience, Metrics(schedule, world.recent, progress)]
+                everyone = [*loggers, rows, *([Wandb(tracker)] if tracker.run else [])]
+                if schedule.progress < 1:
+                    make_trainer(device, [*ours, Patience(callbacks), *callbacks], everyone).fit(learner, experience)
+            checkpoints.pause()
+
+            facts: dict[str, Any] = closing.facts(
+                schedule, steering.conclude(), agent.loss, env, calibration.violations
+            )
+            shipped = steering.best_agent()
+            save_tensors(run.policy_file, shipped.to_data())
             facts["seconds"] = round(time.monotonic() - started, 1)
-            _score(training, agent, places)
-            _close(training, facts)
+            summary = closing.score(shipped, places, recipe.eval, train.threads, checkpoints.pause, run)
+            for logger in loggers:
+                logger.log_metrics(summary, schedule.frames)
+                logger.finalize("success")
+            tracker.finish(summary)  # first, since a finished run is never opened again
+            run.record(status="finished", **facts)
+            checkpoints.write(without="" if train.keep_replay else "replay", kept=1)
         except Stopped:
-            stopped = f"Stopped. The first {training.checkpoints.written[0]:,} frames are in a checkpoint."
-            raise Interrupted(f"{stopped} {_how_to_resume(training)}", training.checkpoints.signal_number) from None
+            stopped = f"Stopped. The first {checkpoints.written[0]:,} frames are in a checkpoint. {how_to_resume}"
+            raise Interrupted(stopped, checkpoints.signal_number) from None
         except (EnvironmentFailed, WriteFailed) as error:
             if run.has_checkpoint():
-                error.args = (f"{error} The last checkpoint is intact. {_how_to_resume(training)}",)
+                error.args = (f"{error} The last checkpoint is intact. {how_to_resume}",)
             raise
-
-
-def _open(training: Training) -> None:
-    """Take up the latest checkpoint, if there is one, in the folder and in W&B."""
-    run, recipe = training.run, training.recipe
-    if state := training.checkpoints.latest():
-        training.restore(state)
-        training.checkpoints.written = training.checkpoints.position()
-        run.write_metrics(training.metrics.rows)
-        say(f"Resuming {run.path} at frame {training.experience.env.frames:,}.")
-    else:
-        say(f"Training in {run.path}")
-    if "wandb_id" not in run.info():
-        run.record(wandb_id=secrets.token_hex(6))
-    training.tracker.start(recipe.wandb, run.path, recipe.model_dump(mode="json"), run.info()["wandb_id"])
-    for row in training.metrics.rows:
-        training.tracker.log(row)
-
-
-def _conclude(training: Training) -> tuple[Agent, dict[str, Any]]:
-    """Save the policy to ship, and give the facts about it that run.json keeps."""
-    recipe, steering, agent = training.recipe, training.steering, training.agent
-    facts: dict[str, Any] = {"frames": training.experience.env.frames, "notes": []}
-    if isinstance(recipe.loss, Penalised) and not training.experience.violations:
-        where = f" Check env.cost_key, now {recipe.env.cost_key!r}." if isinstance(recipe.env, Gym) else ""
-        facts["notes"].append(f"The loss penalises risk, but training never saw a cost, so it had no effect.{where}")
-    if steering:
-        best = steering.conclude()
-        agent, met = steering.agent_of(best), best["risk"] <= steering.budget
-        facts["validation"] = {"met": met, **{name: best[name] for name in ("risk", "episodes", "frames")}}
-        measured = f"a risk of {number(best['risk'])} on {best['episodes']:,} validation episodes"
-        if met:
-            say(f"The policy from frame {best['frames']:,} meets the budget of {steering.budget:g}, with {measured}.")
-        else:
-            facts["notes"].append(
-                f"The budget of {steering.budget:g} was not met. This is the safest policy found, with {measured}. "
-                "Raise loss.budget or train.frames."
-            )
-    for note in facts["notes"]:
-        say(f"Warning: {note}")
-    training.checkpoints.policy = agent.to_data
-    save_tensors(training.run.policy_file, agent.to_data())
-    return agent, facts
-
-
-def _score(training: Training, agent: Agent, places: list[Environment]) -> None:
-    for env in places:
-        try:
-            score = score_on(
-                agent, env, training.recipe.eval, training.recipe.train.threads, training.checkpoints.pause
-            )
-        except SimulatorMissing as error:
-            say(f"Not scored: {error}")
-            continue
-        training.run.keep_score(score)
-        # The short names are those of the last environment, which is the real one.
-        prefixes = ("eval", f"eval/{env.id}")
-        training.tracker.summarise({f"{prefix}/{name}": score[name] for prefix in prefixes for name in FIGURES})
-
-
-def _close(training: Training, facts: dict[str, Any]) -> None:
-    training.tracker.finish()  # first, since a finished run is never opened again
-    training.run.record(status="finished", **facts)
-    state = training.save()
-    if not training.recipe.train.keep_replay:
-        del state["experience"]["replay"]
-    training.checkpoints.keep_only(state)
-
-
-def _how_to_resume(training: Training) -> str:
-    if training.recipe.env.id.startswith("<"):
-        return f"Resume by calling rsq.fit as before, with out={str(training.run.path)!r} and resume=True."
-    return f"Resume with: {training.run.resume_command()}"

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from rsq.errors import RsqError
 from rsq.losses.base import TASK, VIOLATION
+from rsq.policy.agent import Agent
+from rsq.recipe.model import Train
 from rsq.training.adam import Adam
-from rsq.training.experience import Experience
 from rsq.training.gradients import Batches, gradients
+from rsq.training.schedule import Schedule
 
 TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more would fall out of the cache
 
@@ -21,25 +23,29 @@ TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more w
 class Learner(LightningModule):
     """One `training_step` is a round: gradient steps on a sample, while the agent collects the next transitions."""
 
-    def __init__(self, experience: Experience, device: torch.device) -> None:
+    agent: Agent
+
+    def __init__(self, agent: Agent, schedule: Schedule, options: Train, device: torch.device) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.experience, self.schedule, self.options = experience, experience.schedule, experience.train
-        self.online = copy.deepcopy(experience.agent.network).to(device)
-        self.target = copy.deepcopy(self.online).requires_grad_(False)
+        self.schedule, self.options, self.updates = schedule, options, 0
+        vars(self)["agent"] = agent  # not as a submodule, which Lightning would move off the CPU
+        self.online = copy.deepcopy(agent.network).to(device).train()
+        self.target = copy.deepcopy(self.online).requires_grad_(False).eval()
         self.adam = Adam(self.online.parameters(), fused=True)
-        self.updates = 0
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.adam
 
-    def training_step(self, sample: TensorDict, _: int) -> dict[str, float]:
-        agent, progress = self.experience.agent, self.experience.progress
-        self.adam.param_groups[0]["lr"] = rate = self.schedule.learning_rate(progress)
-        with self.experience.collecting():
-            metrics = self._metrics(self.learn(sample), sample["inputs"][-self.options.batch :])
-        agent.network.load_state_dict(self.online.state_dict())
-        return {"epsilon": self.schedule.epsilon(progress), "learning_rate": rate, **metrics}
+    def training_step(self, sample: TensorDict, _: int) -> None:
+        self.adam.param_groups[0]["lr"] = rate = self.schedule.learning_rate()
+        metrics = self._metrics(self.learn(sample), sample["inputs"][-self.options.batch :])
+        row = {"updates": self.updates, "epsilon": self.schedule.epsilon(), "learning_rate": rate, **metrics}
+        row["weight"] = float(self.agent.weight)
+        self.log_dict({name: torch.tensor(value, dtype=torch.float64) for name, value in row.items()})
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.agent.network.load_state_dict(self.online.state_dict())
 
     @torch.no_grad()
     def learn(self, sample: TensorDict) -> list[dict[str, float]]:
@@ -49,7 +55,7 @@ class Learner(LightningModule):
         while (start := size * len(losses)) < len(sample):
             # Batches that fall before the same target update get their targets at once.
             count = min(every - self.updates % every, max(1, TARGET_ROWS // size))
-            for terms in gradients(self.experience.agent, self.online, self._batches(sample, start, count)):
+            for terms in gradients(self.agent, self.online, self._batches(sample, start, count)):
                 self.adam.descend()
                 self.updates += 1
                 losses.append(terms)
@@ -63,13 +69,13 @@ class Learner(LightningModule):
         size, names = self.options.batch, ("inputs", "action", "costs", "discount", "next_inputs")
         inputs, action, costs, discount, next_inputs = (sample[name][start : start + size * count] for name in names)
         outputs = self.target.outputs(next_inputs)
-        quantiles = outputs.of(self.experience.agent.choose(outputs)[0])
+        quantiles = outputs.of(self.agent.choose(outputs)[0])
         target = costs[:, : quantiles.shape[1], None] + discount[:, None, None] * quantiles
         return Batches(*(column.unflatten(0, (-1, size)) for column in (inputs, action, costs[:, VIOLATION], target)))
 
     @torch.no_grad()
     def _metrics(self, losses: list[dict[str, float]], inputs: Tensor) -> dict[str, float]:
-        agent = self.experience.agent
+        agent = self.agent
         metrics = {f"loss/{name}": sum(each[name] for each in losses) / len(losses) for name in losses[0]}
         if not math.isfinite(metrics["loss/total"]):
             raise RsqError(
@@ -82,10 +88,8 @@ class Learner(LightningModule):
         metrics["risk"] = float(risks.gather(-1, action[:, None]).mean()) * float(agent.units[VIOLATION])
         return {name: value for name, value in metrics.items() if not math.isnan(value)}
 
-    def save(self) -> dict[str, Any]:
-        return {"networks": dict(self.state_dict()), "adam": self.adam.state_dict(), "updates": self.updates}
+    def get_extra_state(self) -> int:
+        return self.updates
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.load_state_dict(state["networks"])
-        self.adam.load_state_dict(state["adam"])
-        self.updates = state["updates"]
+    def set_extra_state(self, updates: int) -> None:
+        self.updates = updates

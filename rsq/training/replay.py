@@ -2,16 +2,13 @@
 
 from typing import Any
 
-import psutil
 import torch
 from tensordict import TensorDict, TensorDictBase
-from torch import Tensor
 from torchrl.data import LazyTensorStorage, TensorDictReplayBuffer
 
+from rsq.cpu import free_memory
 from rsq.errors import InputError
 from rsq.policy.inputs import Inputs
-
-LONGEST_HORIZON = 1000  # transitions
 
 
 def transitions(rollout: TensorDictBase, discount: float, multistep: int) -> TensorDict:
@@ -44,38 +41,19 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int) -> Ten
     return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])
 
 
-def cost_units(sample: TensorDictBase) -> Tensor:
-    """The size [2] of a typical discounted sum of stage costs and of violation costs; zero where all are zero.
-
-    It is the larger of one cost, and of the usual ones that a horizon holds. The median keeps a rare, large cost from
-    drowning the usual ones.
-    """
-    horizon = 1 / max(1 - float((sample["discount"] * ~sample["terminated"]).mean()), 1 / LONGEST_HORIZON)
-    units = torch.zeros(2, dtype=torch.float64)
-    for head, name in enumerate(("stage_cost", "violation_cost")):
-        sizes = sample[name][sample[name] != 0].abs()
-        if len(sizes):
-            units[head] = max(sizes.mean(), sizes.median() * len(sizes) / len(sample) * horizon)
-    return units
-
-
-def check_memory(inputs: Inputs, capacity: int, sampled: int) -> None:
-    """Refuse a buffer of `capacity` transitions, `sampled` at a time, that the machine cannot hold."""
-    stored = 2 * inputs.stored * inputs.dtype.itemsize + 33
-    # A checkpoint may copy the buffer, and a sample passes through a few copies on its way to the network.
-    needed = 2 * capacity * stored + 2 * sampled * (stored + 8 * inputs.size)
-    available = psutil.virtual_memory().available
-    if needed > available:
-        raise InputError(
-            f"train.buffer: a replay buffer of {capacity:,} transitions needs {needed / 2**30:,.1f} GiB of memory, "
-            f"and {available / 2**30:,.1f} GiB is available. Lower train.buffer or train.batch."
-        )
-
-
 class Replay:
     """The latest `capacity` transitions, sampled uniformly."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, sampled: int, inputs: Inputs) -> None:
+        """Refuses what the machine cannot hold, when `sampled` at a time become `inputs`."""
+        stored = 2 * inputs.stored * inputs.dtype.itemsize + 33
+        # A checkpoint may copy the buffer, and a sample passes through a few copies on its way to the network.
+        needed = 2 * capacity * stored + 2 * sampled * (stored + 8 * inputs.size)
+        if needed > (available := free_memory()):
+            raise InputError(
+                f"train.buffer: a replay buffer of {capacity:,} transitions needs {needed / 2**30:,.1f} GiB of memory, "
+                f"and {available / 2**30:,.1f} GiB is available. Lower train.buffer or train.batch."
+            )
         self.generator = torch.Generator()
         self.buffer = TensorDictReplayBuffer(storage=LazyTensorStorage(capacity), generator=self.generator)
 
@@ -93,12 +71,12 @@ class Replay:
         storage = self.buffer.storage
         return storage[:].exclude("observation", "next_observation")[:: len(storage) // most + 1]
 
-    def save(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         storage = self.buffer.storage
         held = storage[:].exclude("index")
         full = len(storage) == storage.max_size  # torch would save a slice with all the memory around it
         return {"held": (held if full else held.clone()).to_dict(), "writer": dict(self.buffer.writer.state_dict())}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         self.buffer.extend(TensorDict(state["held"], [len(state["held"]["action"])]))
         self.buffer.writer.load_state_dict(state["writer"])

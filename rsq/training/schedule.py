@@ -1,50 +1,52 @@
-"""How a recipe's frames are divided into rounds, and what changes as they pass."""
+"""How a fit's frames are divided into rounds and epochs, and what changes as they pass."""
 
 import math
-from dataclasses import dataclass
 
-from rsq.recipe import Recipe
+from rsq.recipe.model import Train
 
+EPOCHS = 100
 ROUND_UPDATES = 32  # enough to hide the overheads of TorchRL and Lightning
-LEAST_ROUNDS = 100
 FRAMES_PER_COPY = 2000  # no more copies than can each play a few episodes
 FINAL_RATE = 0.02  # of the learning rate
 
 
-@dataclass(frozen=True)
 class Schedule:
-    """In a round, `copies` environments each take `steps` decisions, and the network `updates` gradient steps."""
+    """The fit's clock: `frames` of `total` are in the replay buffer. `Experience` alone moves it.
 
-    recipe: Recipe
-    frames: int
-    copies: int
-    steps: int
-    updates: int
+    In a round, `copies` environments each take `steps` decisions, and the network `updates` gradient steps. The
+    buffer needs room for `capacity` transitions.
+    """
 
-    @classmethod
-    def of(cls, recipe: Recipe) -> "Schedule":
-        train, env = recipe.train, recipe.env
+    def __init__(self, train: Train, most_copies: int, action_repeat: int) -> None:
         assert train.frames and train.frames_per_update
-        updates = max(1, min(ROUND_UPDATES, train.frames // train.frames_per_update // LEAST_ROUNDS))
-        decisions = math.ceil(min(updates * train.frames_per_update, train.frames) / env.action_repeat)
+        self._train, self.total, self.frames = train, train.frames, 0
+        updates = max(1, min(ROUND_UPDATES, train.frames // train.frames_per_update // EPOCHS))
+        decisions = math.ceil(min(updates * train.frames_per_update, train.frames) / action_repeat)
         least_steps = 3 * train.multistep - 2  # a round's end cuts the last multi-step sums short
-        most = max(1, min(env.count, train.frames // FRAMES_PER_COPY, decisions // least_steps))
-        copies = next(count for count in range(most, 0, -1) if decisions % count <= decisions / 100)
-        steps = decisions // copies
-        updates = max(1, round(copies * steps * env.action_repeat / train.frames_per_update))
-        return cls(recipe, train.frames, copies, steps, updates)
+        most = max(1, min(most_copies, train.frames // FRAMES_PER_COPY, decisions // least_steps))
+        self.copies = next(count for count in range(most, 0, -1) if decisions % count <= decisions / 100)
+        self.steps = decisions // self.copies
+        self.updates = max(1, round(self.copies * self.steps * action_repeat / train.frames_per_update))
+        self.capacity = max(self.copies * self.steps, min(train.buffer, self.total + self.copies * self.steps))
 
-    def epsilon(self, progress: float) -> float:
-        train = self.recipe.train
-        return train.epsilon_start + (train.epsilon_end - train.epsilon_start) * _rise(progress, train.explore)
+    @property
+    def progress(self) -> float:
+        return min(1.0, self.frames / self.total)
 
-    def learning_rate(self, progress: float) -> float:
-        train = self.recipe.train
-        return train.learning_rate * max(FINAL_RATE, _rise(1 - progress, train.decay))
+    def epoch(self, frames: int | None = None) -> int:
+        """The hundredth of the fit that `frames` fall in: by default, those so far."""
+        return (self.frames if frames is None else frames) * EPOCHS // self.total
 
-    def ramp(self, progress: float) -> float:
+    def epsilon(self) -> float:
+        train = self._train
+        return train.epsilon_start + (train.epsilon_end - train.epsilon_start) * _rise(self.progress, train.explore)
+
+    def learning_rate(self) -> float:
+        return self._train.learning_rate * max(FINAL_RATE, _rise(1 - self.progress, self._train.decay))
+
+    def ramp(self) -> float:
         """The share of the risk weight that applies."""
-        return _rise(progress, self.recipe.train.ramp)
+        return _rise(self.progress, self._train.ramp)
 
 
 def _rise(progress: float, length: float) -> float:

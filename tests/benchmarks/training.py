@@ -8,6 +8,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 import torch
+from rsq.training.loop import Training
 
 from rsq.losses import pinball
 from rsq.policy import geometry, inputs, network
@@ -16,7 +17,6 @@ from rsq.risk import atoms
 from rsq.run import Run
 from rsq.training import gradients
 from rsq.training.adam import Adam
-from rsq.training.loop import Training
 from rsq.training.schedule import Schedule
 
 PACE = "train.frames_per_update=4096"  # that of a full run, which a short one would not take by default

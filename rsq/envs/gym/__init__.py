@@ -13,7 +13,7 @@ DEFAULT_WINDOW = 1000
 
 
 class Gym(Environment):
-    """A Gymnasium environment that reports a cost in `info`, or as the third of six values."""
+    """Gymnasium's, such as CartPole-v1 or my_module:MyEnv-v0. Its cost is in `info`, or the third of six values."""
 
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
         # N quantiles see a cost whose chance is above 1/(2N), and a user's worst cost is often a rare one.
@@ -43,9 +43,8 @@ class Gym(Environment):
         from rsq.envs.gym.stepper import Stepper, build
 
         envs = build(self.id, self._factory, self.kwargs, count)
-        return GymBatch(
-            [Stepper(env, self.cost_key, self.max_steps) for env in envs], self.id, self.grid, self.action_repeat
-        )
+        steppers = [Stepper(env, self.cost_key, self.max_steps) for env in envs]
+        return GymBatch(steppers, self.id, self.grid, self.action_repeat)
 
     def window(self, batch: Any) -> int | None:
         return next((env.limit for env in batch.envs if env.was_cut), None)

@@ -16,7 +16,7 @@ from rsq.errors import EnvironmentFailed, InputError
 
 
 class GymBatch:
-    """`envs` have Gymnasium's spaces, `reset` and `close`, and a Stepper's `hold` and `scene`."""
+    """`envs` have Gymnasium's spaces, `reset` and `close`, and a Stepper's `hold` and `counted`."""
 
     def __init__(self, envs: Sequence[Any], env_id: str, grid: int, action_repeat: int, threads: int = 1) -> None:
         self.envs, self.env_id, self.action_repeat = envs, env_id, action_repeat
@@ -35,13 +35,14 @@ class GymBatch:
     def step(self, actions: NDArray[Any]) -> Step:
         run = self._pool.map if self._pool else map
         outcomes = np.array(list(run(self._hold, range(len(actions)), actions)), np.float64).T
-        reward, cost, goals, frames, terminated, truncated = outcomes
+        reward, cost, *counts, frames, terminated, truncated = outcomes
         self._frames += int(frames.sum())
-        return Step(reward, cost, goals, frames, terminated > 0, truncated > 0)
+        named = dict(zip(self.envs[0].counted, counts, strict=True))
+        return Step(reward, cost, frames, terminated > 0, truncated > 0, named)
 
     def _hold(self, row: int, action: int) -> Sequence[float]:
         if action == IDLE:
-            return [0.0] * len(Step._fields)
+            return [0.0] * (5 + len(self.envs[row].counted))
         with self._blamed(row, f"step {self._steps[row] + 1}"):
             observation, *outcome = self.envs[row].hold(self.spaces.action(action), self.action_repeat)
             self.observations[row] = self.spaces.flatten(observation)
@@ -61,10 +62,6 @@ class GymBatch:
 
     def state(self) -> list[NDArray[Any]]:
         return []
-
-    def scenes(self) -> dict[str, NDArray[Any]]:
-        scenes = [env.scene() for env in self.envs]
-        return {name: np.array([scene[name] for scene in scenes]) for name in scenes[0]}
 
     def close(self) -> None:
         if self._pool:

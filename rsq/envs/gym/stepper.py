@@ -9,6 +9,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from rsq.envs import environments
+from rsq.envs.counts import counts
 from rsq.envs.gym import DEFAULT_WINDOW
 from rsq.errors import InputError
 from rsq.registry import import_user_module
@@ -56,8 +58,9 @@ def _registered(env_id: str) -> Callable[..., Any]:
     module, _, name = env_id.rpartition(":")
     if module:
         import_user_module(module)
-    known = {each.lower(): each for each in (*gymnasium.registry, "arena")}
+    known = {each.lower(): each for each in gymnasium.registry}
     if name.lower() not in known and not any(each.startswith(f"{name.lower()}-v") for each in known):
+        known |= {each.lower(): each for each in environments.names()}
         near = difflib.get_close_matches(name.lower(), known, n=1)
         raise InputError(
             f"env.id: no environment {name!r} is registered. "
@@ -81,7 +84,7 @@ class Stepper:
     """One environment, whose actions can be held and whose episodes always end."""
 
     def __init__(self, env: Any, cost_key: str, max_steps: int | None) -> None:
-        self.env, self.cost_key = env, cost_key
+        self.env, self.cost_key, self.counted = env, cost_key, counts()
         self.observation_space, self.action_space = env.observation_space, env.action_space
         specs = (getattr(layer, "spec", None) for layer in (env, getattr(env, "unwrapped", env)))
         self.own_limit = next((spec.max_episode_steps for spec in specs if spec and spec.max_episode_steps), None)
@@ -96,9 +99,9 @@ class Stepper:
             raise InputError("reset must return (observation, info)")
         return result
 
-    def hold(self, action: Any, steps: int) -> tuple[Any, float, float, int, int, bool, bool]:
-        """The last observation; the reward, cost, goals and steps in all; whether it terminated or was truncated."""
-        rewards, costs, goals, start = 0.0, 0.0, 0, self.steps
+    def hold(self, action: Any, steps: int) -> tuple[Any, ...]:
+        """The last observation; the reward, cost, each count and steps in all; if it terminated; if it was cut."""
+        rewards, costs, found, start = 0.0, 0.0, [0] * len(self.counted), self.steps
         for _ in range(steps):
             result = self.env.step(action)
             if not (isinstance(result, tuple | list) and len(result) in (5, 6) and isinstance(result[-1], Mapping)):
@@ -108,16 +111,14 @@ class Stepper:
             observation, reward, *cost, terminated, truncated, info = result
             rewards += _number("reward", reward)
             costs += _number("cost", cost[0] if cost else info.get(self.cost_key, 0.0), least=0.0)
-            goals += bool(info.get("goal_met", False))
+            for index, count in enumerate(self.counted.values()):
+                found[index] += bool(info.get(count.key, False))
             self.steps += 1
             if self.steps >= self.limit and not (terminated or truncated):
                 truncated, self.was_cut = True, self.limit != self.own_limit
             if terminated or truncated:
                 break
-        return observation, rewards, costs, goals, self.steps - start, bool(terminated), bool(truncated)
-
-    def scene(self) -> Any:
-        raise InputError("Only the arena and Safety-Gymnasium's Goal tasks can be drawn from above.")
+        return observation, rewards, costs, *found, self.steps - start, bool(terminated), bool(truncated)
 
     def close(self) -> None:
         getattr(self.env, "close", lambda: None)()

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any, ClassVar
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from rsq.envs.base import Batch, Environment
 
@@ -13,8 +12,9 @@ from rsq.envs.base import Batch, Environment
 class SafetyGymnasium(Environment):
     """Safety{Point,Car,Racecar}{Goal,Button,Push,Circle}{0,1,2}-v0."""
 
+    ids: ClassVar[str] = "Safety(Point|Car|Racecar|Ant|Doggo)"
     default_frames: ClassVar[int] = 500_000
-    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {"network": {"hidden": [192, 64]}}  # the arena's
+    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {"network": {"hidden": [192, 64]}}
     thread_safe: ClassVar[bool] = True
 
     action_repeat: int = Field(default=4, ge=1, le=10_000)
@@ -23,13 +23,6 @@ class SafetyGymnasium(Environment):
     """Values along each of the two axes of a command."""
     fast: bool = True
     """False turns off all of rsq's speed-ups to the simulator."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _goal_features_where_they_apply(cls, values: Any) -> Any:
-        """Goal tasks of level 1 and 2 have the arena's three lidars."""
-        has_lidars = isinstance(values, dict) and re.search(r"Goal[12]-", values.get("id", ""))
-        return {"features": "goal", **values} if has_lidars else values
 
     @staticmethod
     def pace(frames: int) -> int:

@@ -28,6 +28,8 @@ class SimulatorMissing(InputError):
 class Simulator(gymnasium.Env[np.ndarray, np.ndarray]):
     """Gymnasium's five-value interface to a Safety-Gymnasium `Builder`, with `cost` and `goal_met` in `info`."""
 
+    counted = ("goals",)  # by `hold`
+
     def __init__(self, builder: Any) -> None:
         self.builder = builder
         self.observation_space = builder.observation_space

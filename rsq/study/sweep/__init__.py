@@ -77,7 +77,7 @@ def _workers(
         from rsq.study.sweep.remote import RayWorker, working_files
 
         resources = ray.cluster_resources()
-        code = None if address == "local" else ray.put(working_files((job.recipe for job in missing), out))
+        code = None if address == "local" else ray.put(working_files([job.recipe for job in missing], out))
         gpus = int("GPU" in resources and any(job.recipe.train.device != "cpu" for job in missing))
         _make_folder(out / LOGS)
         yield lambda: RayWorker(code, gpus), min(jobs or max(1, int(resources.get("CPU", 0))), len(missing)), 1

@@ -31,4 +31,4 @@ def check_environments(jobs: list[Job]) -> None:
             if places[1] not in (None, recipe.env.id):
                 from rsq.evaluation import places_to_score  # imports torch
 
-                places_to_score(recipe, batch.spaces)
+                places_to_score(recipe.env, recipe.eval, batch.spaces)

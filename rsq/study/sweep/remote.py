@@ -15,6 +15,7 @@ import ray
 
 from rsq.errors import InputError
 from rsq.recipe import Recipe, load_recipe
+from rsq.recipe.model import PARTS
 from rsq.run import Run
 from rsq.storage import replacing
 from rsq.study.sweep.worker import GRACE_SECONDS, Ending, Worker
@@ -137,12 +138,13 @@ class FarSide:
         shutil.rmtree(self.scratch, ignore_errors=True)
 
 
-def working_files(recipes: Iterable[Recipe], out: Path) -> Files:
+def working_files(recipes: list[Recipe], out: Path) -> Files:
     """The working folder if `recipes` name a module in it, and otherwise nothing.
 
     Hidden files, runs and virtual environments stay behind.
     """
-    parts = {name for each in recipes for name in (each.env.id, each.eval.env, each.loss.name, each.estimator.name)}
+    parts = {getattr(getattr(each, section), kind.key) for each in recipes for section, kind in PARTS.items()}
+    parts |= {name for each in recipes for name in (each.eval.env, each.env.features)}
     modules = {name.partition(":")[0].partition(".")[0] for name in parts if name and ":" in name}
     files: list[Path] = []
     if any(Path(module).is_dir() or Path(f"{module}.py").is_file() for module in modules):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.arena.motion import LAG, SLIP, SLIP_V, STEP_SECONDS, V0, V_NOISE, VV, W0, W_NOISE, WV, WVW, WW
 from rsq.envs.base import IDLE
-from rsq.envs.sensors import BINS, FIRST_LIDAR, LIDAR_RANGE, VELOCITY_X, VELOCITY_Y, YAW_RATE
+from rsq.goal.arena.motion import LAG, SLIP, SLIP_V, STEP_SECONDS, V0, V_NOISE, VV, W0, W_NOISE, WV, WVW, WW
+from rsq.goal.sensors import BINS, FIRST_LIDAR, LIDAR_RANGE, VELOCITY_X, VELOCITY_Y, YAW_RATE
 from rsq.jit import kernel
 
 Floats = NDArray[np.floating]

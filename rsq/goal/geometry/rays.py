@@ -7,9 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from rsq.envs.sensors import BINS, VELOCITY_X, VELOCITY_Y, YAW_RATE
+from rsq.goal.geometry.lidar import BIN_COS, BIN_SIN, RAY_COS, RAY_SIN, TINY, decode, f32, locate, read
+from rsq.goal.sensors import BINS, VELOCITY_X, VELOCITY_Y, YAW_RATE
 from rsq.jit import kernel
-from rsq.policy.geometry.lidar import BIN_COS, BIN_SIN, RAY_COS, RAY_SIN, TINY, decode, f32, locate, read
 
 # Where each group of features starts.
 MOTION, GOAL, FREE, CLEARANCE, PROGRESS, NEAREST, CROWD, FEATURES = np.cumsum(

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.arena import Arena, motion, physics
 from rsq.envs.base import Integers, Step
-from rsq.envs.sensors import READINGS
 from rsq.envs.spaces import Leaf, Spaces
+from rsq.goal.arena import Arena, motion, physics
+from rsq.goal.sensors import FIRST_LIDAR, READINGS, VELOCITY_X, VELOCITY_Y, YAW_RATE
 
 
 class ArenaBatch:
@@ -17,6 +17,7 @@ class ArenaBatch:
     spaces = Spaces(
         leaves=(Leaf(path=(), shape=(READINGS,), dtype="float64"),),
         actions=np.indices((3, 3)).reshape(2, 9).T - 1.0,
+        unused=tuple(sorted(set(range(FIRST_LIDAR)) - {VELOCITY_X, VELOCITY_Y, YAW_RATE})),
     )
 
     def __init__(self, options: Arena, count: int) -> None:
@@ -47,7 +48,7 @@ class ArenaBatch:
             self.rules, self.robots, self.layouts, self.streams, actions, self.action_repeat, self.observations
         )
         truncated = (self.robots[:, physics.CLOCK] >= self.rules.steps) & (frames > 0)
-        return Step(reward, cost, goals, frames, np.zeros_like(truncated), truncated)
+        return Step(reward, cost, frames, np.zeros_like(truncated), truncated, {"goals": goals})
 
     def state(self) -> list[NDArray[Any]]:
         return [self.robots, self.layouts, self.streams, self.observations]

@@ -5,15 +5,17 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
-from rsq.envs.arena.physics import GOAL_RADIUS, HAZARD_RADIUS
+from rsq.evaluation.film import Film
 from rsq.evaluation.report import number
+from rsq.goal.arena.physics import GOAL_RADIUS, HAZARD_RADIUS
+from rsq.goal.scenes import scenes
 from rsq.storage import replacing
 
 PICTURES, MILLISECONDS, CLOSING_MILLISECONDS = 250, 70, 2500
@@ -34,17 +36,8 @@ OUTLINES = {
 }
 
 
-class Film(NamedTuple):
-    """An episode at its start and after each decision. The four arrays after `scenes` are running totals."""
-
-    name: str
-    scenes: list[dict[str, NDArray[Any]]]
-    frames: NDArray[Any]
-    reward: NDArray[Any]
-    cost: NDArray[Any]
-    goals: NDArray[Any]
-    risk: NDArray[Any]
-    """NaN if the policy predicts none."""
+def snapshot(batch: Any, row: int) -> dict[str, NDArray[Any]]:
+    return {name: places[row].copy() for name, places in scenes(batch).items()}
 
 
 def write_gif(films: Sequence[Film], env_id: str, seed: int, out: Path) -> None:
@@ -73,7 +66,7 @@ def _pictures(films: Sequence[Film], env_id: str, seed: int, times: NDArray[Any]
         for column, (film, view) in enumerate(zip(films, maps, strict=True)):
             left, now = MARGIN + column * (SIDE + MARGIN), int(np.searchsorted(film.frames, time, "right")) - 1
             picture.paste(view.at(now), (left, HEADER))
-            _text(draw, left + SIDE - 92, 27, f"goals {film.goals[now]:.0f}", INK, "r", 14)
+            _text(draw, left + SIDE - 92, 27, f"goals {film.counts['goals'][now]:.0f}", INK, "r", 14)
             cost = film.cost[now]
             _text(draw, left + SIDE, 27, f"cost {number(cost)}", VIOLATION if cost else INK, "r", 14, bold=cost > 0)
             _gauge(draw, left, film.risk[now], full_risk)

@@ -1,19 +1,17 @@
 """The built-in reach-avoid task: a compiled, planar stand-in for SafetyCarGoal2-v0."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rsq.envs.base import Batch, Environment, Features
-from rsq.envs.sensors import FIRST_LIDAR, VELOCITY_X, VELOCITY_Y, YAW_RATE
+from rsq.envs.base import Batch
+from rsq.goal.task import GoalTask
 
 AREA_PER_OBSTACLE = 0.18  # m²; any denser, and random placement starts to run out of free spots
 AREA_FOR_ROBOT_AND_GOAL = 2.0
 
 
-class Arena(Environment):
+class Arena(GoalTask):
     """Reach goals among hazards and vases; by default, a model of SafetyCarGoal2-v0."""
 
     default_frames: ClassVar[int] = 16_000_000
@@ -23,15 +21,14 @@ class Arena(Environment):
         "train": {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "validation": 0.7},
     }
     thread_safe: ClassVar[bool] = True
-    blank_readings: ClassVar[list[int]] = sorted(set(range(FIRST_LIDAR)) - {VELOCITY_X, VELOCITY_Y, YAW_RATE})
 
     id: str = "arena"
     count: int = Field(default=1024, ge=1, le=65_536)
     """The most copies that are stepped together."""
     action_repeat: int = Field(default=4, ge=1, le=10_000)
     """Steps that each action is held for."""
-    features: Features = "goal"
-    """The network's input: readings `normalised` or `raw`, or the geometry of a `goal` task's lidar."""
+    features: str = "goal"
+    """What the network is told of an observation."""
     dynamics: Literal["car", "kinematic"] = "car"
     """A model fitted to the simulator's `car`, or the paper's `kinematic` differential drive."""
     obstacles: Literal["pushed", "blocking"] = "pushed"
@@ -59,7 +56,7 @@ class Arena(Environment):
         return self
 
     def make(self, count: int, threads: int = 1) -> Batch:
-        from rsq.envs.arena.batch import ArenaBatch
+        from rsq.goal.arena.batch import ArenaBatch
 
         return ArenaBatch(self, count)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from rsq.envs.sensors import BINS, LIDAR_RANGE, LIDAR_READINGS
+from rsq.goal.sensors import BINS, LIDAR_RANGE, LIDAR_READINGS
 from rsq.jit import kernel
 
 f32 = np.float32

@@ -1,0 +1,43 @@
+"""One episode, noted step by step so that it can be drawn."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from rsq.envs.base import Batch, Step
+from rsq.evaluation.episodes import play
+from rsq.policy.agent import Agent
+
+
+class Film(NamedTuple):
+    """An episode at its start and after each decision. `frames`, `reward`, `cost` and `counts` are running totals."""
+
+    name: str
+    scenes: list[Any]
+    frames: NDArray[Any]
+    reward: NDArray[Any]
+    cost: NDArray[Any]
+    counts: dict[str, NDArray[Any]]
+    risk: NDArray[Any]
+    """NaN if the policy predicts none."""
+
+
+def record(name: str, agent: Agent, batch: Batch, seeds: list[int], row: int, snapshot: Callable[..., Any]) -> Film:
+    """Play `seeds` side by side, and note the episode in `row`."""
+    batch.reset(range(len(seeds)), seeds)
+    scenes, readings, steps = [snapshot(batch, row)], [batch.observations[row].copy()], []
+
+    def note(step: Step, _: int) -> None:
+        if step.frames[row]:
+            scenes.append(snapshot(batch, row))
+            readings.append(batch.observations[row].copy())
+            sums = {"frames": step.frames, "reward": step.reward, "cost": step.cost, **step.counts}
+            steps.append({key: column[row] for key, column in sums.items()})
+
+    play(agent, batch, np.array(seeds), note)
+    totals = {key: np.cumsum([0, *(each[key] for each in steps)]) for key in steps[0]}
+    risk = agent(torch.from_numpy(np.stack(readings)))[1].numpy()
+    return Film(name, scenes, totals.pop("frames"), totals.pop("reward"), totals.pop("cost"), totals, risk)

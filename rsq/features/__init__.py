@@ -1,0 +1,8 @@
+"""What the network is told of an observation. Importing this package does not import torch."""
+
+from rsq.features.base import Features, features
+from rsq.features.readings import Normalised, Raw
+
+register = features.register
+
+__all__ = ["Features", "Normalised", "Raw", "features", "register"]

@@ -1,0 +1,37 @@
+"""The interface of input features, and the registry of them."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from rsq.registry import Options, Registry
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from rsq.envs.spaces import Spaces
+
+
+class Features(Options):
+    """A function of the environment's readings."""
+
+    standardised: ClassVar[bool] = True
+    """Whether each is then shifted and scaled by its mean and deviation in training."""
+
+    name: str = ""
+
+    def compute(self, readings: "Tensor") -> "Tensor":
+        """Features [batch, any] of flat float32 `readings` [batch, n]. Left alone, discrete readings become one-hot."""
+        return readings
+
+    def check(self, spaces: "Spaces") -> None:
+        """Raise InputError unless they can be computed from these readings."""
+
+    def barred(self, spaces: "Spaces") -> list[int]:
+        """The actions that a policy with these features must never choose."""
+        return []
+
+    def carry_over(self, source: "Spaces", target: "Spaces") -> bool:
+        """Whether a network that learned on one environment can go on learning on the other."""
+        return source.matches(target)
+
+
+features = Registry("features", Features)

@@ -1,0 +1,8 @@
+"""The torso of the network, to which rsq adds the heads. Importing this package does not import torch."""
+
+from rsq.networks.base import Network, networks
+from rsq.networks.mlp import Mlp
+
+register = networks.register
+
+__all__ = ["Mlp", "Network", "networks", "register"]

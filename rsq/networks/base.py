@@ -1,0 +1,28 @@
+"""The interface of a network, and the registry of them."""
+
+from typing import TYPE_CHECKING
+
+from pydantic import Field
+
+from rsq.registry import Options, Registry
+
+if TYPE_CHECKING:
+    from torch import nn
+
+
+class Network(Options):
+    """A torso, and the options of the heads on it."""
+
+    name: str = ""
+    """Which torso the network has."""
+    quantiles: int = Field(default=16, ge=2, le=256)
+    """Quantiles per action and cost."""
+    dueling: bool = True
+    """Whether the actions share a state value."""
+
+    def build(self, inputs: int) -> "nn.Module":
+        """A new module from float32 [batch, inputs] to [batch, width]."""
+        raise NotImplementedError("a network needs a method build(inputs)")
+
+
+networks = Registry("network", Network)

@@ -1,0 +1,26 @@
+"""The default torso."""
+
+from itertools import pairwise
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from rsq.networks.base import Network, networks
+
+
+@networks.register("mlp")
+class Mlp(Network):
+    """Fully connected layers of rectifiers."""
+
+    hidden: list[Annotated[int, Field(ge=1, le=8192)]] = Field(default=[128, 64], min_length=1, max_length=16)
+    """Widths of the hidden layers."""
+    layer_norm: bool = True
+    """Whether each hidden layer is normalised."""
+
+    def build(self, inputs: int) -> Any:
+        from torch import nn
+
+        torso = nn.Sequential()
+        for before, width in pairwise([inputs, *self.hidden]):
+            torso.extend([nn.Linear(before, width), *[nn.LayerNorm(width)] * self.layer_norm, nn.ReLU(inplace=True)])
+        return torso

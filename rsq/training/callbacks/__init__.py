@@ -1,0 +1,1 @@
+"""What happens between rounds: a file for each Lightning callback."""

@@ -1,0 +1,107 @@
+"""Checkpoints on a clock and on a signal.
+
+They hold each part's plain `state_dict`, so that a run resumes exactly, runs no code and outlives Lightning's formats.
+"""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+from rsq.errors import InputError, say
+from rsq.legacy import FORMAT, upgrade_checkpoint
+from rsq.run import Run
+from rsq.storage import is_plain, load_tensors, save_tensors
+
+KEPT = 2
+
+
+class Stopped(BaseException):
+    """A signal came. Not a KeyboardInterrupt, on which Lightning ends the process."""
+
+
+class Checkpoints(Callback):
+    """Every `seconds`, if the fit's `position` has moved, writes its `parts` and `policy`, and the `callbacks`."""
+
+    def __init__(
+        self,
+        run: Run,
+        seconds: float,
+        parts: dict[str, Any],
+        callbacks: list[Callback],
+        policy: Callable[[], dict[str, Any]],
+        position: Callable[[], tuple[int, int]],
+    ) -> None:
+        self.run, self.seconds, self.parts, self.policy, self.position = run, seconds, parts, policy, position
+        self.callbacks = {each.state_key: each for each in callbacks}
+        self.signal_number, self.written = 0, (0, 0)
+        self._due, self._paused = 0.0, time.monotonic()  # the first is due at once
+
+    def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        if module.updates:  # and not at a round's end, when the loggers have yet to get its row
+            self.pause()
+
+    def pause(self, *_: Any) -> None:
+        """Call it wherever the state is whole. Raises Stopped after a signal."""
+        now = time.monotonic()
+        next_pause = now + (now - self._paused)  # far off, if the environment is slow
+        if (self.signal_number or next_pause >= self._due) and self.position() != self.written:
+            self._due = now + self.seconds
+            self.write()
+        self._paused = time.monotonic()
+        if self.signal_number:
+            raise Stopped
+
+    def write(self, without: str = "", kept: int = KEPT) -> None:
+        """Write all parts but one, and remove all but the newest checkpoints."""
+        state = {name: part.state_dict() for name, part in self.parts.items() if name != without}
+        theirs = {key: each.state_dict() for key, each in self.callbacks.items()}
+        for key in [key for key in theirs if not is_plain(theirs[key])]:
+            say(f"The state of {key} holds more than tensors and plain data, so a resumed run will not have it.")
+            del theirs[key], self.callbacks[key]
+        frames, checks = position = self.position()
+        save_tensors(
+            self.run.checkpoints / f"{frames:013}-{checks:02}.pt", {"format": FORMAT, **state, "callbacks": theirs}
+        )
+        self.written = position
+        save_tensors(self.run.policy_file, self.policy())
+        for old in self._files()[kept:]:
+            old.unlink()
+
+    def restore(self) -> bool:
+        """Take up the newest checkpoint that is whole, if there are any. Newer, damaged ones are set aside."""
+        damaged: list[Path] = []
+        for path in self._files():
+            try:
+                state = upgrade_checkpoint(load_tensors(path))
+            except InputError as error:
+                say(f"{error} Falling back to the checkpoint before it.")
+                damaged.append(path)
+                continue
+            for each in damaged:
+                each.replace(each.with_suffix(".damaged"))
+            for name, part in self.parts.items():
+                part.load_state_dict(state[name])
+            for key, saved in state.get("callbacks", {}).items():
+                if saved and key in self.callbacks:
+                    self.callbacks[key].load_state_dict(saved)
+            self.written = self.position()
+            return True
+        if damaged:
+            raise InputError(
+                f"No checkpoint in {self.run.checkpoints} is whole. Restore one from a copy, or move that folder "
+                "away to train again from the start."
+            )
+        return False
+
+    def note_signal(self, number: int) -> None:
+        """The first waits for the next `pause`, and a second does not."""
+        if self.signal_number:
+            raise Stopped
+        self.signal_number = number
+
+    def _files(self) -> list[Path]:
+        """Newest first."""
+        return sorted(self.run.checkpoints.glob("[0-9]*.pt"), reverse=True)

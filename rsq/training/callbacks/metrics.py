@@ -1,0 +1,64 @@
+"""What is logged beside the learner's own metrics, when the loggers get a row, and the progress bar."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping
+
+from rsq.envs.counts import counts
+from rsq.evaluation.report import number
+from rsq.evaluation.scores import cvar95
+from rsq.progress import Progress
+from rsq.training.schedule import Schedule
+
+LATE = {"episode", "validation"}  # the metrics under these names begin after the first epochs
+
+
+def log(module: LightningModule, metrics: Mapping[str, Any]) -> None:
+    """In double precision: Lightning's own float32 cannot count past 16.7 million frames."""
+    exact = {name: torch.tensor(float(value), dtype=torch.float64) for name, value in metrics.items()}
+    module.log_dict(exact, on_step=True, on_epoch=False)
+
+
+class Metrics(Callback):
+    """The first round, and the last of each epoch, make a row. It holds no clock time, so a seed repeats it exactly."""
+
+    def __init__(self, schedule: Schedule, episodes: Callable[[], dict[str, Any]], progress: Progress) -> None:
+        self.schedule, self.episodes, self.progress = schedule, episodes, progress
+        self.detail = ""
+
+    def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        self.epoch = self.schedule.epoch() if module.updates else -1
+
+    def on_train_batch_end(self, trainer: Any, module: LightningModule, *_: Any) -> None:
+        trainer.log_every_n_steps = int(self.schedule.epoch() > self.epoch)  # zero sends the loggers nothing
+        if trainer.log_every_n_steps:
+            row: dict[str, Any] = {"step": self.schedule.frames, "frames": self.schedule.frames}
+            if episodes := self.episodes():
+                row |= {f"episode/{name}": column.mean() for name, column in episodes.items()}
+                row["episode/cost_cvar95"] = cvar95(episodes["cost"])
+            log(module, row)
+            logged = {name.removeprefix("episode/"): float(value) for name, value in trainer.callback_metrics.items()}
+            shown = ["return", *(name for name in counts() if logged.get(name)), "cost", "weight"]
+            self.detail = "  ".join(f"{name} {number(logged[name])}" for name in shown if name in logged)
+        self.progress.show(self.schedule.frames, self.detail)
+
+
+class Patience(Callback):
+    """Lets `EarlyStopping` wait for a metric that begins late, where it would take that for a mistyped name."""
+
+    def __init__(self, callbacks: list[Callback]) -> None:
+        self.strict = [each for each in callbacks if isinstance(each, EarlyStopping) and each.strict]
+
+    def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
+        awaited = LATE - {name.partition("/")[0] for name in trainer.callback_metrics}
+        for each in self.strict:
+            each.strict = each.monitor.partition("/")[0] not in awaited
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        for each in self.strict:
+            each.strict = True
+
+    on_exception = teardown

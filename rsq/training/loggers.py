@@ -1,0 +1,52 @@
+"""metrics.csv and W&B, as Lightning loggers. What a callback logs between two rows joins the earlier one."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.pytorch.loggers import Logger, WandbLogger
+
+from rsq.run import Run
+from rsq.tracking import Tracker
+
+
+def _row(metrics: Mapping[str, float]) -> dict[str, float]:
+    finite = {name: float(value) for name, value in metrics.items() if math.isfinite(value) and name != "epoch"}
+    return {name: int(finite.pop(name)) for name in ("frames", "updates") if name in finite} | finite
+
+
+class MetricsFile(Logger):
+    """Unlike Lightning's CSVLogger, it replaces its file whole, and goes back to a checkpoint's rows on resuming."""
+
+    name, version = "rsq", ""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.rows: list[dict[str, float]] = []
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self.rows += [{}] * ("frames" in metrics)
+        if self.rows:
+            self.rows[-1] = self.rows[-1] | _row(metrics)
+            self.run.write_metrics(self.rows)
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """They are in recipe.yaml."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": self.rows}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.rows = state["rows"]
+        self.run.write_metrics(self.rows)
+
+
+class Wandb(WandbLogger):
+    """It is handed its run, where Lightning would take any that the process has open. A row's step is its frames."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__(experiment=tracker.run)
+        self.tracker = tracker
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self.tracker.log(_row(metrics))

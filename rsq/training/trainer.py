@@ -1,0 +1,48 @@
+"""Lightning's Trainer as rsq runs it: in one process, quietly, and with nothing that was not asked for."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from rsq.errors import InputError
+from rsq.training.schedule import EPOCHS
+
+
+def make_trainer(device: torch.device, callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
+    return Trainer(
+        accelerator=device.type,
+        devices=[device.index] if device.index is not None else 1,
+        max_epochs=EPOCHS,
+        callbacks=callbacks,
+        logger=loggers,
+        plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
+        enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
+        enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+        enable_model_summary=False,
+    )
+
+
+def find_device(name: str) -> torch.device:
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    device = torch.device(next(kind for kind in counts if counts[kind]) if name == "auto" else name)
+    if (device.index or 0) >= counts[device.type]:
+        raise InputError(f"train.device: torch finds no {name} on this machine. Use cpu or auto.")
+    return device
+
+
+@contextlib.contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """Lightning's hints about hardware, data loaders and services do not apply, and TorchRL logs to standard output."""
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        for logger in map(logging.getLogger, ("lightning.pytorch.utilities.rank_zero", "torchrl")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        yield
