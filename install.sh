@@ -3,8 +3,24 @@
 set -eu
 cd "$(dirname "$0")"
 extra=${1:-all}
+python=${PYTHON:-python3}
 
-[ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
+fail() { echo "install.sh: $*" >&2; exit 2; }
+command -v "$python" >/dev/null || fail "there is no $python. Install Python 3.11 or later, or name it: PYTHON=python3.12 $0"
+"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+    fail "rsq needs Python 3.11 or later, and $python is $("$python" -V 2>&1). Name another: PYTHON=python3.12 $0"
+
+# Its packages are built for the Python that made it, and its scripts name the folder that it was made in.
+identity() { "$1" -c 'import os, sys; print(sys.version, os.path.realpath(sys.base_prefix))' 2>/dev/null; }
+if [ "$(identity .venv/bin/python)" != "$(identity "$python")" ] ||
+    ! .venv/bin/pip --version 2>/dev/null | grep -qF "$(pwd -P)/.venv"; then
+    if [ -e .venv ]; then
+        echo ".venv was made by another Python or in another folder. Moving it to .venv-old." >&2
+        rm -rf .venv-old && mv .venv .venv-old
+    fi
+    "$python" -m venv .venv || fail "$python cannot make a virtual environment. On Debian, install python3-venv."
+fi
+
 install() { .venv/bin/pip install --quiet --disable-pip-version-check "$@"; }
 echo "Installing into .venv" >&2
 install torch==2.13.0

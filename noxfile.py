@@ -1,6 +1,8 @@
 """Tasks that run in the environment that install.sh made. `nox` alone runs lint, types and tests."""
 
+import re
 import sys
+from pathlib import Path
 
 import nox
 
@@ -32,5 +34,23 @@ def bench(session: nox.Session) -> None:
 
 @nox.session
 def paper(session: nox.Session) -> None:
-    """The tables and figures of docs/paper.md."""
-    session.run(sys.executable, "docs/paper/redo.py", *session.posargs)
+    """The tables and figures of docs/paper.md and docs/budget.md."""
+    session.run(sys.executable, "experiments/redo.py", *session.posargs)
+
+
+@nox.session(venv_backend="venv")
+def lowest(session: nox.Session) -> None:
+    """In an environment of its own, the declared lower bounds fit, export, compare and sweep."""
+    project = nox.project.load_toml("pyproject.toml")["project"]
+    extras = project["optional-dependencies"]
+    declared = [*project["dependencies"], *extras["safety"], *extras["ray"], *extras["export"]]
+    session.install("torch==2.13.0")
+    session.install(".", *(re.sub(r">=([\d.]+).*", r"==\1", each) for each in declared))
+    session.install("--no-deps", "safety-gymnasium==1.0.0")
+    short = ["train.frames=2e4", "env.steps=100", "eval.seeds=0", "eval.episodes=1", "wandb.mode=offline"]
+    with session.chdir(Path(session.create_tmp()).resolve()):
+        session.run("rsq", "fit", "rho095", *short, "--out", "runs/fit")
+        session.run("rsq", "export", "runs/fit", "--out", "policy.onnx")
+        session.run("python", "-c", "import onnxruntime; onnxruntime.InferenceSession('policy.onnx')")
+        session.run("rsq", "sweep", "qr", *short, "--out", "runs/sweep", "--ray", "local")
+        session.run("rsq", "compare", "runs", "--html", "report.html")

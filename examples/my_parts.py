@@ -1,3 +1,4 @@
+import torch
 from pydantic import Field
 
 import rsq
@@ -23,3 +24,22 @@ class WorstCase(rsq.losses.Penalised):
 
     def risk(self, costs, estimator):
         return self.share * costs.amax(-1) + (1 - self.share) * estimator.mean(costs)
+
+
+@rsq.networks.register("wide")
+class Wide(rsq.networks.Network):
+    """One wide, smooth layer."""
+
+    width: int = Field(default=256, ge=1)
+    """Its units."""
+
+    def build(self, inputs):
+        return torch.nn.Sequential(torch.nn.Linear(inputs, self.width), torch.nn.SiLU())
+
+
+@rsq.features.register("squares")
+class Squares(rsq.features.Features):
+    """Each reading, and its square."""
+
+    def compute(self, readings):
+        return torch.cat([readings, readings.square()], -1)

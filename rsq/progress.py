@@ -1,59 +1,39 @@
-"""Progress on standard error: a bar on a terminal, one changing line in a notebook, and a line a tenth in a log."""
+"""Progress on standard error: a bar on a terminal or in a notebook, and a line for each tenth of the work in a log."""
 
+import contextlib
 import sys
 import time
-from typing import Self
+from collections.abc import Callable, Iterator
 
-import rich.progress
 from rich.console import Console
+from tqdm.contrib import DummyTqdmFile
+from tqdm.std import tqdm
 
 from rsq.errors import say
 
 QUIET_SECONDS = 2.0
+BAR = "{desc} {percentage:.0f}% |{bar:16}| {elapsed}<{remaining}{postfix}"
 
 
 def in_notebook() -> bool:
     return Console().is_jupyter
 
 
-class Progress:
-    """A context that shows how much of `total` is done."""
+@contextlib.contextmanager
+def progress(title: str, total: int) -> Iterator[Callable[[int, str], object]]:
+    """Gives a function that shows how much of `total` is done, with a detail."""
+    tenths, last_line = 0, time.monotonic()
 
-    def __init__(self, title: str, total: int) -> None:
-        self.title, self.total = title, total
-        self.shown, self.last_line, self.notebook = 0, time.monotonic(), in_notebook()
-        console = Console(stderr=True)
-        self.bar = rich.progress.Progress(
-            rich.progress.TextColumn("{task.description}", markup=False),
-            rich.progress.BarColumn(bar_width=20),
-            rich.progress.TaskProgressColumn(),
-            rich.progress.TimeRemainingColumn(elapsed_when_finished=True),
-            rich.progress.TextColumn("{task.fields[detail]}", markup=False),
-            console=console,
-            refresh_per_second=2,
-            redirect_stdout=False,
-            disable=self.notebook or not console.is_terminal,
-        )
-        self.task = self.bar.add_task(title, total=total, detail="")
+    def line(done: int, detail: str) -> None:
+        nonlocal tenths, last_line
+        before, tenths = tenths, max(tenths, min(10, 10 * done // total))
+        if tenths > before and (tenths == 10 or time.monotonic() - last_line > QUIET_SECONDS):
+            last_line = time.monotonic()
+            say(f"{title} {10 * tenths}% {detail}".rstrip())
 
-    def __enter__(self) -> Self:
-        self.bar.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if not self.bar.disable:
-            self.bar.stop()
-        elif self.notebook and self.shown:
-            say("")
-
-    def show(self, done: int, detail: str = "") -> None:
-        self.bar.update(self.task, completed=done, detail=detail)
-        step = 1 if self.notebook else 10
-        percent = min(100, 100 * done // self.total) // step * step
-        if self.bar.disable and percent > self.shown:
-            self.shown, line = percent, f"{self.title} {percent}% {detail}".rstrip()
-            if self.notebook:
-                print(f"\r{line:80}", end="", file=sys.stderr, flush=True)
-            elif percent == 100 or time.monotonic() - self.last_line > QUIET_SECONDS:
-                self.last_line = time.monotonic()
-                say(line)
+    if not (sys.stderr.isatty() or in_notebook()):
+        yield line
+        return
+    bar = tqdm(desc=title, total=total, bar_format=BAR, mininterval=0.25, miniters=0, smoothing=0)
+    with bar, contextlib.redirect_stderr(DummyTqdmFile(sys.stderr)):  # what is said goes above the bar
+        yield lambda done, detail: bar.set_postfix_str(detail, refresh=False) or bar.update(min(done, total) - bar.n)

@@ -1,21 +1,16 @@
 """Named parts: a name picks a class, and the class's fields are the part's validated options."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
 from rsq.errors import InputError
-
-if TYPE_CHECKING:
-    from importlib.metadata import EntryPoint
 
 BUNDLED = "rsq.goal"  # it registers its parts as any other package would
 
@@ -138,8 +133,8 @@ class Registry(Generic[T]):
             return name, self.fallback(name)
         if colon:
             import_user_module(module)
-        if entry_point := self._entry_point(short):
-            self._load(entry_point)
+        if short.lower() not in self._parts:
+            self._load_installed(short.lower())
         if short.lower() in self._parts:
             spelling, cls = self._parts[short.lower()]
             return module + colon + spelling, cls
@@ -158,26 +153,22 @@ class Registry(Generic[T]):
     def names(self) -> list[str]:
         """Every name, those of installed packages included, without importing them."""
         importlib.import_module(BUNDLED)
-        installed = (each.name for each in self._entry_points() if each.name.lower() not in self._parts)
-        return sorted({*(name for name, _ in self._parts.values()), *installed})
+        installed = {lower: each.name for lower, each in self._entry_points().items()}
+        return sorted((installed | {lower: name for lower, (name, _) in self._parts.items()}).values())
 
     def items(self) -> list[tuple[str, type[T]]]:
         """Every name with its class."""
         return [self.resolve(name) for name in self.names()]
 
-    def _entry_points(self) -> Iterable[EntryPoint]:
+    def _entry_points(self) -> dict[str, Any]:
         from importlib.metadata import entry_points
 
-        return entry_points(group=self.group)
+        return {each.name.lower(): each for each in entry_points(group=self.group)}
 
-    def _entry_point(self, name: str) -> EntryPoint | None:
-        """The entry point that offers `name`, unless that is registered already."""
-        if name.lower() in self._parts:
-            return None
-        return next((each for each in self._entry_points() if each.name.lower() == name.lower()), None)
-
-    def _load(self, entry_point: EntryPoint) -> None:
+    def _load_installed(self, name: str) -> None:
         """An entry point names a class, or a module that registers one."""
+        if not (entry_point := self._entry_points().get(name)):
+            return
         try:
             loaded = entry_point.load()
         except Exception as error:
@@ -185,7 +176,7 @@ class Registry(Generic[T]):
                 f"The {self.kind} {entry_point.name!r} ({entry_point.value}) failed to load: "
                 f"{type(error).__name__}: {error}. Repair or uninstall its package."
             ) from error
-        if entry_point.name.lower() not in self._parts:
+        if name not in self._parts:
             self.register(entry_point.name)(loaded)
 
 

@@ -87,8 +87,8 @@ class Run:
         if not self.metrics_file.exists():
             return []
         try:
-            with self.metrics_file.open(encoding="utf-8-sig", newline="") as file:
-                return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(file)]
+            lines = self.metrics_file.read_text("utf-8-sig").splitlines(keepends=True)
+            return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(lines)]
         except (ValueError, TypeError, csv.Error) as error:
             raise InputError(f"{self.metrics_file} is damaged: {error}.") from None
 

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import secrets
+import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any, BinaryIO
 
 from rsq.errors import InputError, WriteFailed
 
-PARTIAL = ".partial"
+PARTIAL, RETRIES = ".partial", 20
 
 
 @contextlib.contextmanager
@@ -25,7 +26,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)  # once it is closed, or Windows would refuse
+        for _ in range(RETRIES):  # Windows refuses while either file is open, as when a sweep reads a run's progress
+            with contextlib.suppress(PermissionError):
+                partial.replace(path)
+                return
+            time.sleep(0.05)
+        partial.replace(path)
     except (OSError, RuntimeError) as error:
         cause = error if isinstance(error, OSError) else error.__context__  # torch.save wraps the system's error
         if not isinstance(cause, OSError):

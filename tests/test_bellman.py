@@ -10,7 +10,7 @@ import pytest
 import torch
 from scipy.stats import wasserstein_distance
 
-bellman = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "docs" / "paper" / "bellman.py"))
+bellman = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "experiments" / "bellman.py"))
 ROUNDING = 1e-9
 
 

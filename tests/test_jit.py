@@ -10,7 +10,7 @@ DIGEST = """
 import hashlib, numpy as np, torch, rsq
 from rsq.envs import environments
 from rsq.losses.pinball import quantile_huber
-from rsq.policy import layers
+from rsq.policy.heads import Outputs
 from rsq.goal.geometry import geometry
 
 batch = environments.make("arena").make(200)
@@ -20,9 +20,9 @@ for _ in range(20):
 atoms = torch.randn(1000, 9, 16, generator=torch.Generator().manual_seed(0))
 results = [batch.robots, geometry(torch.from_numpy(batch.observations)), quantile_huber(atoms, 2 * atoms, 0.1)]
 results += [rsq.risk.make(name).cvar_of_atoms(atoms, 0.95) for name in ("kde", "empirical", "gaussian")]
-sums, out, gain = atoms.flatten(1).numpy(), np.empty((1000, 144), np.float32), atoms[0].flatten().clone().numpy()
-factors = layers.activate(sums := sums.copy(), gain, gain, gain, out)
-results += [out, layers.activate_backward(out.copy(), out, sums, factors, gain)]
+hidden = atoms.flatten(1).requires_grad_()
+taken = Outputs(hidden, hidden[:288].detach(), atoms.flatten()[:288], (2, 9, 16)).of(torch.arange(1000) % 9)
+results += [taken.detach(), *torch.autograd.grad(taken.square().sum(), hidden)]
 print([hashlib.sha256(np.asarray(each).tobytes()).hexdigest() for each in results])
 """
 

@@ -169,6 +169,7 @@ def test_an_environments_defaults_yield_to_the_recipe():
 
 @pytest.mark.usefixtures("fresh_parts")
 def test_own_parts_are_listed_and_validated(command):
+    assert re.search(r"wide: One wide(.*\n)+ +width=256(.*\n)+ +squares: Each", command("list", "my_parts").out)
     assert re.search(r"padded: The empirical.*\n +margin=0.5 +Standard dev", command("list", "my_parts").out)
     schema = jsonschema.Draft202012Validator(json.loads(command("schema", "my_parts").out))
     assert schema.is_valid({"loss": {"name": "worst_case", "share": 0.5}})
@@ -178,7 +179,9 @@ def test_own_parts_are_listed_and_validated(command):
 
 
 @pytest.mark.usefixtures("fresh_parts")
-@pytest.mark.parametrize("part", ["loss.name=my_parts:worst_case", "estimator.name=my_parts:padded"])
+@pytest.mark.parametrize(
+    "part", ["loss.name=my_parts:worst_case", "estimator.name=my_parts:padded", "env.features=my_parts:squares"]
+)
 def test_own_parts_train_and_need_trust_to_open(command, part):
     options = ["env.id=toys:Bandit-v0", "loss.budget=0.5", "train.frames=400", "train.frames_per_update=4"]
     assert command("fit", "rho095", part, *TINY, *options, "--out", "run").code == 0
@@ -186,6 +189,7 @@ def test_own_parts_train_and_need_trust_to_open(command, part):
     for words in (["eval", "run"], ["export", "run", "--out", "policy.onnx"]):
         result = command(*words)
         assert result.code == 2 and "--trust" in result.err and "my_parts" not in sys.modules
+    assert command("compare", "run").code == 0 and "my_parts" not in sys.modules
     assert rsq.load_policy("run", trust=True)(0) == 1
 
 
@@ -197,3 +201,18 @@ def test_a_loss_from_an_entry_point(command, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     assert "share=1.0" in command("list").out
     assert command("fit", "rho095", "loss.name=worst_case", "env.id=toys:Bandit-v0", *TINY).code == 0
+
+
+def test_a_task_without_goals_shows_none_and_its_files_keep_their_keys(command):
+    fitted = command("fit", "rho095", "env.id=shop:Shop-v0", *TINY, "--out", "run")
+    compared = command("compare", "run", "--html", "page.html", "--csv", "table.csv")
+    shown = [*fitted[1:], *compared[1:], *command("eval", "run", "--trust")[1:], Path("page.html").read_text()]
+    assert "Training 100% return" in fitted.err and not re.search("goal|stall|success rate", "".join(shown), re.I)
+    (score,) = Run("run").scores()
+    assert (score["goals_per_100"], score["stalled_share"], score["per_episode"]["goals"][0]) == (0, 1, 0)
+    assert "episode/goals" in Run("run").metrics()[-1] and '"goals_per_100_low"' in Path("table.csv").read_text()
+
+
+def test_a_task_that_reports_goals_shows_them(command, capsys):
+    fit(lambda: Noise(key="goal_met"))
+    assert "goals 10" in capsys.readouterr().err and re.search(r"stalled(.*\n)+.* 0%", command("compare", "run").out)

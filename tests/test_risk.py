@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -213,6 +214,15 @@ def test_onnx_matches_the_kernels():
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString(), options)
     exported = torch.from_numpy(session.run(None, {"atoms": atoms.numpy()})[0])
     assert ((exported - Risks()(atoms)).abs() <= 4e-6 * atoms.abs().amax(-1)).all()
+
+
+def test_off_the_cpu_the_kde_takes_the_kernels_few_steps():
+    kde, atoms = risk.make("kde"), awkward_atoms(16)
+    with mock.patch("rsq.risk.kde._root", side_effect=AssertionError("it bisects")):
+        assert kde.cvar_of_atoms(atoms.to("meta"), 0.95).shape == atoms.shape[:-1]
+        with mock.patch("rsq.risk.atoms.is_compiled", return_value=False):
+            in_torch = kde.cvar_of_atoms(atoms, 0.95)
+    assert ((in_torch - kde.cvar_of_atoms(atoms, 0.95)).abs() <= 4e-6 * atoms.abs().amax(-1)).all()
 
 
 def test_import_is_light():

@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 from unittest import mock
 
+import psutil
 import pytest
 import torch
 from toys import QUICK, TINY
@@ -22,6 +23,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 
 import rsq
 from rsq.cli import main
+from rsq.cpu import free_memory
 from rsq.recipe import load_recipe
 from rsq.run import FORMAT, Run
 from rsq.storage import load_tensors
@@ -151,7 +153,7 @@ def interrupt_a_round_that_hangs():
             time.sleep(1.1)  # signals closer than a second count as one
         os._exit(99)
 
-    mock.patch("rsq.training.learner.Learner.learn", hang).start()
+    mock.patch("rsq.training.learner.Learner._batches", hang).start()
 
 
 def test_a_second_ctrl_c_does_not_wait(run):
@@ -254,6 +256,40 @@ def test_starting_from_another_run(alone, command):
 
 def test_a_buffer_that_cannot_fit_in_memory(command):
     refused(command, ["fit", "rho095", "train.frames=1e12", "train.buffer=1e12"], "Lower train.buffer")
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "names"),
+    [
+        ("0::/job/step", "job", "memory.max memory.current inactive_file"),
+        ("4:memory:/docker/unseen", "memory", "memory.limit_in_bytes memory.usage_in_bytes total_inactive_file"),
+    ],
+)
+def test_free_memory_is_a_containers_own(tmp_path, line, folder, names):
+    limit, used, cache = names.split()
+    files = {limit: "1000", used: "700", "memory.stat": f"anon 5\n{cache} 100", "step/memory.max": "max"}
+    files = {f"sys/fs/cgroup/{folder}/{name}": text for name, text in files.items()}
+    assert free_memory(tmp_path) > 10**8
+    for name, text in (files | {"proc/self/cgroup": f"1:cpu,cpuacct:/\n{line}"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert free_memory(tmp_path) == 400
+
+
+def test_no_file_is_replaced_while_it_is_open_as_windows_demands(run, command):
+    replace, refusals = os.replace, []
+
+    def as_on_windows(*paths):
+        if {each.path for each in psutil.Process().open_files()} & {os.path.realpath(each) for each in paths}:
+            refusals.append(Path(paths[1]).name)
+            reader.close()
+            raise PermissionError
+        replace(*paths)
+
+    max(run.checkpoints.glob("*.pt")).write_bytes(b"damaged")
+    with mock.patch("os.replace", as_on_windows), run.metrics_file.open() as reader:  # such as a sweep
+        assert command(*FIT, "--resume").code == 0
+    assert refusals == ["metrics.csv"]
 
 
 def uninstall_the_simulator():

@@ -47,7 +47,7 @@ def quantiles(run):
     """[heads, quantiles] in the environment's units, for the greedy action in state 0."""
     agent = load_agent(Run.open(run))
     with torch.no_grad():
-        outputs = agent.network.outputs(agent.inputs(torch.zeros(1, 1)))
+        outputs = agent.network(agent.inputs(torch.zeros(1, 1)))
         (chosen,) = outputs.of(agent.choose(outputs)[0])
     return (chosen * agent.units[: len(chosen), None]).tolist()
 
@@ -117,10 +117,13 @@ def test_beta_does_not_change_the_published_form(tmp_path):
     assert torch.equal(first, second) and first.any()
 
 
-@pytest.mark.parametrize("features", ["raw", "normalised"])
-def test_a_policy_from_the_arena_ignores_the_sensors_that_it_lacks(tmp_path, features):
-    short = [*QUICK, "eval.episodes=0", "env.id=arena", "train.frames=2000", f"env.features={features}"]
-    agent = load_agent(Run.open(rsq.fit("paper/qr", short, tmp_path)))
+@pytest.mark.parametrize(("features", "tuned"), [("raw", False), ("normalised", False), ("raw", True)])
+def test_a_policy_from_the_arena_ignores_the_sensors_that_it_lacks(tmp_path, features, tuned):
+    short = [*QUICK, "eval.episodes=0", "train.frames=2000", f"env.features={features}"]
+    run = rsq.fit("paper/qr", [*short, "env.id=arena"], tmp_path / "arena")
+    if tuned:  # on the simulator, where they are not zero
+        run = rsq.fit("paper/qr", [*short, "train.frames=40", f"train.start_from={run}"], tmp_path / "tuned")
+    agent = load_agent(Run.open(run))
     batch = rsq.envs.environments.make("arena").make(50)
     batch.reset(range(50), range(50))
     readings = torch.from_numpy(batch.observations)
@@ -128,7 +131,7 @@ def test_a_policy_from_the_arena_ignores_the_sensors_that_it_lacks(tmp_path, fea
     assert lacking.sum() == 21
     with torch.no_grad():
         own, real, moved = (
-            agent.network(agent.inputs(agent.inputs.perceive(readings + added)))
+            agent.network(agent.inputs(agent.inputs.perceive(readings + added))).every()
             for added in (0, 9.8 * lacking, ~lacking)
         )
     assert torch.equal(own, real) and not torch.equal(own, moved)

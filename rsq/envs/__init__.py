@@ -16,5 +16,3 @@ def _family(env_id: str) -> type[Environment]:
 
 
 environments = Registry("environment", Environment, key="id", fallback=_family)
-
-__all__ = ["Environment", "Gym", "SafetyGymnasium", "environments", "families"]

@@ -1,36 +1,33 @@
 """What rsq needs of an environment: options that build a batch of copies, stepped together."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from pydantic import Field
 
+from rsq.hints import Array, Spaces
 from rsq.registry import Options
-
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
-
-    from rsq.envs.spaces import Spaces
 
 IDLE = -1
 """The action that leaves a copy whose episode is over as it is."""
 
-Integers: TypeAlias = "Sequence[int] | NDArray[Any]"
+Integers: TypeAlias = "Sequence[int] | Array"
+Copies = Annotated[int, Field(ge=1, le=65_536, description="The most copies that are stepped together.")]
+Repeat = Annotated[int, Field(ge=1, le=10_000, description="Steps that each action is held for.")]
+FeaturesName = Annotated[str, Field(description="What the network is told of an observation.")]
 
 
 class Step(NamedTuple):
     """The outcome of one decision in each copy: arrays [count], summed over the steps that it was held for."""
 
-    reward: NDArray[Any]
-    cost: NDArray[Any]
-    frames: NDArray[Any]
-    terminated: NDArray[Any]
-    truncated: NDArray[Any]
-    counts: dict[str, NDArray[Any]]
+    reward: Array
+    cost: Array
+    frames: Array
+    terminated: Array
+    truncated: Array
+    counts: dict[str, Array]
     """Those of `rsq.envs.counts`, by name."""
-    bonus: NDArray[Any] | float = 0.0
+    bonus: Array | float = 0.0
     """A reward for the learner alone, which is in no return."""
 
 
@@ -38,16 +35,16 @@ class Batch(Protocol):
     """Copies of an environment. None resets by itself, so the last observation of an episode is its own."""
 
     spaces: Spaces
-    observations: NDArray[Any]
+    observations: Array
     """The current flat observations [count, readings], updated in place."""
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         """Start an episode in each of `rows`."""
 
-    def step(self, actions: NDArray[Any]) -> Step:
+    def step(self, actions: Array) -> Step:
         """Take one decision in each copy: an index into `spaces.actions`, or IDLE."""
 
-    def state(self) -> list[NDArray[Any]]:
+    def state(self) -> list[Array]:
         """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
 
     def close(self) -> None: ...
@@ -68,12 +65,9 @@ class Environment(Options):
 
     id: str = ""
     """A registered name, a Safety-Gymnasium id, or a Gymnasium id (`module:Id` imports the module first)."""
-    count: int = Field(default=8, ge=1, le=65_536)
-    """The most copies that are stepped together."""
-    action_repeat: int = Field(default=1, ge=1, le=10_000)
-    """Steps that each action is held for."""
-    features: str = "normalised"
-    """What the network is told of an observation."""
+    count: Copies = 8
+    action_repeat: Repeat = 1
+    features: FeaturesName = "normalised"
 
     def make(self, count: int, threads: int = 1) -> Batch:
         """Build `count` copies, which may use `threads` cores."""

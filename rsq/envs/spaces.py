@@ -1,19 +1,15 @@
 """An environment's observations as flat vectors and its actions as a table, in a form that needs no environment."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from gymnasium import Space, spaces
 from numpy.typing import NDArray
 
 from rsq.errors import InputError
-
-if TYPE_CHECKING:
-    from gymnasium import Space
 
 MAX_ACTIONS = 1024
 
@@ -50,7 +46,7 @@ class Spaces:
     unused: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int) -> Spaces:
+    def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int) -> Self:
         """Describe Gymnasium spaces. A Box of actions gets `grid` evenly spaced values along each axis."""
         return cls(tuple(_leaves(observation_space, ())), _actions(action_space, grid))
 
@@ -80,12 +76,12 @@ class Spaces:
         }
 
     @classmethod
-    def from_data(cls, data: dict[str, Any]) -> Spaces:
+    def from_data(cls, data: dict[str, Any]) -> Self:
         return cls(tuple(Leaf(*leaf) for leaf in data["leaves"]), np.array(data["actions"], data["dtype"]))
 
-    def matches(self, other: Spaces) -> bool:
+    def matches(self, other: Self) -> bool:
         """Whether a policy for one fits the other. Float widths may differ."""
-        own, others = ([leaf._replace(dtype="") for leaf in spaces.leaves] for spaces in (self, other))
+        own, others = ([leaf._replace(dtype="") for leaf in each.leaves] for each in (self, other))
         return own == others and self.actions.shape == other.actions.shape and np.allclose(self.actions, other.actions)
 
     def __str__(self) -> str:
@@ -112,8 +108,6 @@ def _flat(leaf: Leaf, observation: Any) -> NDArray[np.float64]:
 
 
 def _leaves(space: Space[Any], path: tuple[str | int, ...]) -> Iterator[Leaf]:
-    from gymnasium import spaces
-
     match space:
         case spaces.Dict():
             for key, part in space.items():
@@ -136,8 +130,6 @@ def _leaves(space: Space[Any], path: tuple[str | int, ...]) -> Iterator[Leaf]:
 
 
 def _actions(space: Space[Any], grid: int) -> NDArray[Any]:
-    from gymnasium import spaces
-
     remedy = "Wrap the environment so that it offers fewer."
     match space:
         case spaces.Discrete():

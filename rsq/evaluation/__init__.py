@@ -18,7 +18,7 @@ from rsq.evaluation.episodes import Episodes, play
 from rsq.evaluation.scores import score
 from rsq.policy import load_agent
 from rsq.policy.agent import Agent
-from rsq.progress import Progress
+from rsq.progress import progress
 from rsq.recipe.model import Eval
 from rsq.registry import OptionError, import_user_module, validate
 from rsq.run import Run
@@ -131,14 +131,7 @@ def score_on(
     """Play and score the episodes of `protocol`. `pause` is called between steps."""
     series = list(dict.fromkeys(protocol.seeds))
     seeds = np.concatenate([episode_seeds(Purpose.EVALUATION, seed, protocol.episodes) for seed in series])
-    with (
-        batch_for(agent.spaces, env, len(seeds), threads) as batch,
-        Progress(f"Scoring on {env.id}", len(seeds)) as progress,
-    ):
-
-        def tick(_: object, done: int) -> None:
-            progress.show(done)
-            pause()
-
-        episodes = play(agent, batch, seeds, tick)
+    with batch_for(agent.spaces, env, len(seeds), threads) as batch:
+        with progress(f"Scoring on {env.id}", len(seeds)) as show:
+            episodes = play(agent, batch, seeds, lambda _, done: (show(done, ""), pause()))
         return {"env": env.id, **score(episodes, agent.loss), "seeds": series, "window": env.window(batch)}

@@ -22,7 +22,7 @@ def columns() -> list[str]:
     return ["seed", "return", "cost", *counts(), "frames", "cost_to_go"]
 
 
-def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[Step, int], None]) -> Episodes:
+def play(agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[Step, int], object]) -> Episodes:
     """One episode for each seed. `tick` is given every step, and the number of episodes that are over."""
     totals = np.zeros((len(columns()) - 1, len(seeds)))
     reward, cost, *found, frames, cost_to_go = totals

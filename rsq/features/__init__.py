@@ -4,5 +4,3 @@ from rsq.features.base import Features, features
 from rsq.features.readings import Normalised, Raw
 
 register = features.register
-
-__all__ = ["Features", "Normalised", "Raw", "features", "register"]

@@ -1,13 +1,9 @@
 """The interface of input features, and the registry of them."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
+from rsq.hints import Spaces, Tensor
 from rsq.registry import Options, Registry
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from rsq.envs.spaces import Spaces
 
 
 class Features(Options):
@@ -18,18 +14,18 @@ class Features(Options):
 
     name: str = ""
 
-    def compute(self, readings: "Tensor") -> "Tensor":
+    def compute(self, readings: Tensor) -> Tensor:
         """Features [batch, any] of flat float32 `readings` [batch, n]. Left alone, discrete readings become one-hot."""
         return readings
 
-    def check(self, spaces: "Spaces") -> None:
+    def check(self, spaces: Spaces) -> None:
         """Raise InputError unless they can be computed from these readings."""
 
-    def barred(self, spaces: "Spaces") -> list[int]:
+    def barred(self, spaces: Spaces) -> list[int]:
         """The actions that a policy with these features must never choose."""
         return []
 
-    def carry_over(self, source: "Spaces", target: "Spaces") -> bool:
+    def carry_over(self, source: Spaces, target: Spaces) -> bool:
         """Whether a network that learned on one environment can go on learning on the other."""
         return source.matches(target)
 

@@ -157,17 +157,8 @@ def _legend(draw: ImageDraw.ImageDraw, names: list[str], caption: str) -> None:
     _text(draw, MARGIN, base + 20, caption, INK)
 
 
-def _text(
-    draw: ImageDraw.ImageDraw,
-    x: float,
-    baseline: float,
-    text: str,
-    colour: str,
-    align: str = "l",
-    size: int = 12,
-    bold: bool = False,
-) -> None:
-    draw.text((x, baseline), text, colour, _font(size, bool(bold)), f"{align}s")
+def _text(draw: Any, x: int, y: int, text: str, ink: str, align: str = "l", size: int = 12, bold: bool = False) -> None:
+    draw.text((x, y), text, ink, _font(size, bool(bold)), f"{align}s")
 
 
 @functools.cache

@@ -10,18 +10,3 @@ from rsq.losses.squared_td import SquaredTd
 
 make = losses.make
 register = losses.register
-
-__all__ = [
-    "BudgetController",
-    "Cvar",
-    "Expectation",
-    "Loss",
-    "Penalised",
-    "Prediction",
-    "Quantile",
-    "SquaredTd",
-    "losses",
-    "make",
-    "register",
-    "risk_penalty",
-]

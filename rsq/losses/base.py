@@ -1,15 +1,10 @@
 """The interface of a loss, and the registry of them."""
 
-from __future__ import annotations
+from typing import NamedTuple
 
-from typing import TYPE_CHECKING, NamedTuple
-
+from rsq.hints import Tensor
 from rsq.registry import Options, Registry
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from rsq.risk import Estimator
+from rsq.risk import Estimator
 
 TASK, VIOLATION = 0, 1
 """The network's heads: the cost-to-go of the stage cost and, for some losses, of the violation cost."""
@@ -28,6 +23,10 @@ class Prediction(NamedTuple):
     """[batch]: the stored violation costs."""
     weight: float
     """The present weight of risk."""
+
+    def by_action(self, rows: int) -> tuple[Tensor, Tensor]:
+        """Of the first `rows`: the task's means [rows, actions], and the violation's quantiles without a gradient."""
+        return self.quantiles[:rows, TASK].mean(-1), self.quantiles[:rows, VIOLATION].detach()
 
 
 class Loss(Options):

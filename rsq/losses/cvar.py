@@ -1,18 +1,11 @@
 """The paper's ρ-QR-AVI."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from pydantic import Field
 
+from rsq.hints import Tensor
 from rsq.losses.base import losses
 from rsq.losses.penalised import Penalised
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from rsq.risk import Estimator
+from rsq.risk import Estimator
 
 
 @losses.register("cvar")

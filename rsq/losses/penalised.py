@@ -1,18 +1,13 @@
 """Quantile regression plus a penalty on risk. A subclass says what risk is."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from rsq.losses.base import TASK, VIOLATION, Prediction
+from rsq.hints import Tensor
+from rsq.losses.base import Prediction
 from rsq.losses.quantile import Quantile
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from rsq.risk import Estimator
+from rsq.risk import Estimator
 
 PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
 
@@ -65,24 +60,13 @@ class Penalised(Quantile):
         return 2 if self.form == "policy" else 1, quantiles
 
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
-        regression = super().terms(prediction, estimator)["quantile"]
+        regression, weight = super().terms(prediction, estimator)["quantile"], prediction.weight
         if self.form == "batch":
-            risk = self.batch_penalty(prediction.violation_cost, estimator)
+            risk = (self.risk_of_atoms(prediction.violation_cost, estimator) - self.limit).relu_().square_()
+            total = (weight * risk).add(regression, alpha=1 - weight)
         else:
-            few = prediction.quantiles[:PENALISED_ROWS]
-            risk = self.policy_penalty(few[:, TASK].mean(-1), few[:, VIOLATION], prediction.weight, estimator)
-        of_regression, of_risk = self.shares_at(prediction.weight)
-        return {"total": of_regression * regression + of_risk * risk, "quantile": regression, "risk": risk}
-
-    def shares_at(self, weight: float) -> tuple[float, float]:
-        """The factors of the regression and of the penalty in the total."""
-        return (1 - weight, weight) if self.form == "batch" else (1.0, self.penalty * weight)
-
-    def batch_penalty(self, costs: Tensor, estimator: Estimator) -> Tensor:
-        """Of the stored violation `costs` [..., batch]."""
-        return (self.risk_of_atoms(costs, estimator) - self.limit).relu().square()
-
-    def policy_penalty(self, means: Tensor, violations: Tensor, weight: float, estimator: Estimator) -> Tensor:
-        """Of the task's `means` [batch, actions] and the quantiles of `violations` [batch, actions, quantiles]."""
-        risks = self.risk_of_atoms(violations.detach(), estimator)
-        return risk_penalty(((means + weight * risks) / -self.temperature).softmax(-1), risks, self.limit)
+            means, violations = prediction.by_action(PENALISED_ROWS)
+            risks = self.risk_of_atoms(violations, estimator)
+            risk = risk_penalty(((means + weight * risks) / -self.temperature).softmax(-1), risks, self.limit)
+            total = regression + self.penalty * weight * risk
+        return {"total": total, "quantile": regression, "risk": risk}

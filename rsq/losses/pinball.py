@@ -29,44 +29,33 @@ def plain_quantile_huber(predicted: Tensor, target: Tensor, kappa: float) -> Ten
     return (torch.where(error < 0, 1 - taus, taus) * huber).sum() / (count * len(predicted))
 
 
-def quantile_huber_and_slope(
-    predicted: NDArray[Any], target: NDArray[Any], kappa: float, share: float = 1.0
-) -> tuple[float, NDArray[Any]]:
-    """`quantile_huber` of float32 arrays, and `share` times its gradient."""
-    count, scale = predicted.shape[-1], 1 / (predicted.shape[-1] * len(predicted))
-    # With the batch as the last axis, the inner loop is long enough to vectorise well.
-    columns = (np.ascontiguousarray(each.reshape(-1, count).T) for each in (predicted, target))
-    loss, gradient = _loss_and_gradient(*columns, np.float32(kappa))
-    return loss * scale, np.multiply(gradient.T, np.float32(share * scale), order="C").reshape(predicted.shape)
-
-
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, predicted: Tensor, target: Tensor, kappa: float) -> Tensor:
-        loss, slope = quantile_huber_and_slope(predicted.detach().numpy(), target.detach().numpy(), kappa)
-        ctx.gradient = torch.from_numpy(slope)
-        return torch.tensor(loss, dtype=torch.float32)
+        loss, ctx.gradient = _loss_and_gradient(predicted.numpy(), target.numpy(), kappa)
+        return torch.from_numpy(loss)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return upstream * ctx.gradient, None, None
+        return torch.from_numpy(upstream.item() * ctx.gradient), None, None
 
 
 @kernel
-def _loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: np.float32) -> tuple[float, NDArray[Any]]:
-    """The summed loss of quantiles [N, rows], and its gradient."""
-    count, rows = predicted.shape
-    losses, gradient = np.zeros(rows, np.float32), np.zeros_like(predicted)
+def _loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: float) -> tuple[Any, Any]:
+    count, bound = predicted.shape[-1], np.float32(kappa)
+    # With the batch as the last axis, the inner loop is long enough to vectorise well.
+    predictions, targets = predicted.copy().reshape(-1, count).T.copy(), target.copy().reshape(-1, count).T.copy()
+    losses, gradient = np.zeros(predictions.shape[1], np.float32), np.zeros_like(predictions)
     for n in range(count):
         over, under = np.float32((n + 0.5) / count), np.float32(1 - (n + 0.5) / count)
-        own, own_gradient = predicted[n], gradient[n]
-        for j in range(count):
-            wanted = target[j]
-            for row in range(rows):
+        own, own_gradient = predictions[n], gradient[n]
+        for wanted in targets:
+            for row in range(len(own)):
                 error = wanted[row] - own[row]
-                slope = error if error < kappa else kappa
-                slope = slope if slope > -kappa else -kappa
+                slope = error if error < bound else bound
+                slope = slope if slope > -bound else -bound
                 pull = (under if error < 0 else over) * slope
                 losses[row] += pull * (error - np.float32(0.5) * slope)
                 own_gradient[row] -= pull
-    return losses.sum(), gradient
+    scale = np.float32(1 / (count * len(predicted)))
+    return np.array(losses.sum() * scale, np.float32), (gradient * scale).T.copy().reshape(predicted.shape)

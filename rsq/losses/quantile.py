@@ -1,17 +1,10 @@
 """The paper's QR-AVI: quantile regression (Dabney et al., 2018)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from pydantic import Field
 
+from rsq.hints import Tensor
 from rsq.losses.base import Loss, Prediction, losses
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from rsq.risk import Estimator
+from rsq.risk import Estimator
 
 
 @losses.register("quantile")

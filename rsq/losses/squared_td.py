@@ -1,15 +1,8 @@
 """The paper's AVI: ordinary Q-learning."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from rsq.hints import Tensor
 from rsq.losses.base import Loss, Prediction, losses
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from rsq.risk import Estimator
+from rsq.risk import Estimator
 
 
 @losses.register("squared_td")

@@ -4,5 +4,3 @@ from rsq.networks.base import Network, networks
 from rsq.networks.mlp import Mlp
 
 register = networks.register
-
-__all__ = ["Mlp", "Network", "networks", "register"]

@@ -14,8 +14,9 @@ from rsq.legacy import FORMAT
 from rsq.losses import Loss, Penalised, losses
 from rsq.losses.base import TASK, VIOLATION
 from rsq.networks import Network, networks
+from rsq.policy.heads import Outputs
 from rsq.policy.inputs import Inputs
-from rsq.policy.network import Outputs, QuantileNetwork
+from rsq.policy.network import QuantileNetwork
 from rsq.risk import Estimator, estimators
 
 
@@ -49,7 +50,7 @@ class Agent(nn.Module):
     def choose(self, outputs: Outputs) -> tuple[Tensor, Tensor]:
         """The best action [batch], and every action's risk [batch, actions], which is NaN if none is predicted."""
         scores = outputs.means(TASK) + self.barred.to(outputs.hidden.device)
-        if not isinstance(self.loss, Penalised) or len(outputs.bias) <= VIOLATION:
+        if not isinstance(self.loss, Penalised) or outputs.shape[0] <= VIOLATION:
             return scores.argmin(-1), torch.full_like(scores, torch.nan)
         risks = self.loss.risk_of_atoms(outputs.quantiles(VIOLATION), self.estimator)
         return (scores + self.weight * risks).argmin(-1), risks
@@ -57,12 +58,12 @@ class Agent(nn.Module):
     @torch.no_grad()
     def greedy(self, observations: Tensor) -> Tensor:
         """The best action [batch] for observations that `inputs.perceive` gave."""
-        return self.choose(self.network.outputs(self.inputs(observations)))[0]
+        return self.choose(self.network(self.inputs(observations)))[0]
 
     @torch.no_grad()
     def forward(self, readings: Tensor) -> tuple[Tensor, Tensor]:
         """For flat `readings` [batch, n]: the best action, and the risk of its discounted violation cost-to-go."""
-        actions, risks = self.choose(self.network.outputs(self.inputs(self.inputs.perceive(readings))))
+        actions, risks = self.choose(self.network(self.inputs(self.inputs.perceive(readings))))
         return actions, risks.gather(-1, actions[:, None]).squeeze(-1) * self.units[VIOLATION].float()
 
     def to_data(self) -> dict[str, Any]:

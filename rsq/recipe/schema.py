@@ -4,19 +4,17 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
+from rsq.envs import families
 from rsq.recipe.files import shipped_recipes
 from rsq.recipe.model import PARTS, Recipe
-from rsq.registry import Options, Registry
+from rsq.registry import Registry
 
 
 def recipe_schema() -> dict[str, Any]:
     """The schema, with the options of every registered part. No key is required, since a file may extend another."""
     named = {section: registry.items() for section, registry in PARTS.items()}
-    # A fallback's classes have no names to list them by.
-    classes = {
-        section: _family(registry.base) if registry.fallback else [cls for _, cls in named[section]]
-        for section, registry in PARTS.items()
-    }
+    classes = {section: [cls for _, cls in parts] for section, parts in named.items()}
+    classes["env"] += families
     every_class = dict.fromkeys([Recipe, *(cls for family in classes.values() for cls in family)])
     references, schema = models_json_schema([(cls, "validation") for cls in every_class])
     definitions = schema["$defs"]
@@ -58,7 +56,3 @@ def _part(registry: Registry[Any], named: dict[str, Any], variants: list[Any]) -
     rules.append({"if": {"required": [registry.key]}, "else": {"properties": any_part, "additionalProperties": False}})
     name = {"type": "string", "examples": list(named)}  # not an enum: module:name is a name too
     return {"type": "object", "properties": {registry.key: name}, "allOf": rules}
-
-
-def _family(base: type[Options]) -> list[type[Options]]:
-    return [base, *(each for child in base.__subclasses__() for each in _family(child))]

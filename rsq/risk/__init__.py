@@ -7,5 +7,3 @@ from rsq.risk.kde import Kde
 
 make = estimators.make
 register = estimators.register
-
-__all__ = ["Empirical", "Estimator", "Gaussian", "Kde", "estimators", "make", "register"]

@@ -1,4 +1,4 @@
-"""The fast CVaR of a few float32 atoms [..., n]: a compiled kernel, or the same steps in torch while exporting."""
+"""The fast CVaR of a few float32 atoms [..., n], by compiled kernels. The KDE's steps are also written in torch."""
 
 import functools
 import inspect
@@ -19,34 +19,33 @@ _rough_tail, _normal_tail, _newton_step = map(
 
 def serves(atoms: Tensor) -> bool:
     """Whether the functions here take these atoms."""
-    on_cpu = atoms.is_cpu and atoms.dtype == torch.float32 and 0 < atoms.shape[-1] <= MOST_ATOMS
-    return on_cpu or torch.compiler.is_exporting()
+    return atoms.dtype == torch.float32 and 0 < atoms.shape[-1] <= MOST_ATOMS
+
+
+def is_compiled(atoms: Tensor) -> bool:
+    return serves(atoms) and atoms.is_cpu and not torch.compiler.is_exporting()
 
 
 def empirical(atoms: Tensor, beta: float) -> Tensor:
     top, wanted = _tail(atoms.shape[-1], beta)
-    if not torch.compiler.is_exporting():
-        return _run(kernels.empirical, atoms, top, np.float32(wanted))
-    var, offsets = _centre_on_largest(atoms, top)
-    return (var + offsets.relu().sum(-1, keepdim=True) / wanted).squeeze(-1)
+    return _run(kernels.empirical, atoms, top, np.float32(wanted))
 
 
 def gaussian(atoms: Tensor, beta: float) -> Tensor:
-    if not torch.compiler.is_exporting():
-        return _run(kernels.gaussian, atoms, np.float32(normal.cvar(beta)))
-    largest, offsets = _centre_on_largest(atoms, 1)
-    mean, deviation = _moments(offsets)
-    return (largest + (mean + normal.cvar(beta) * deviation)).squeeze(-1)
+    return _run(kernels.gaussian, atoms, np.float32(normal.cvar(beta)))
 
 
 def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:
-    """With a bandwidth of factor·σ + fixed."""
+    """With a bandwidth of factor·σ + fixed. On any device it takes a few of Newton's steps, and no bisection."""
     top, wanted = _tail(atoms.shape[-1], beta)
     start, limits = _search(atoms.shape[-1], beta)
-    if not torch.compiler.is_exporting():
+    if is_compiled(atoms):
         return _run(kernels.kde, atoms, top, limits, *map(np.float32, (wanted, start, factor, fixed)))
-    origin, offsets = _centre_on_largest(atoms, top)
-    _, deviation = _moments(offsets)
+    origin = atoms.detach().topk(top).values[..., -1:]
+    offsets = atoms.detach() - origin
+    scale = offsets.abs().amax(-1, keepdim=True).clamp(min=float(kernels.TINY))  # so that float32 can hold the squares
+    squares = ((offsets - offsets.mean(-1, keepdim=True)) / scale).square().sum(-1, keepdim=True)
+    deviation = scale * (squares / max(offsets.shape[-1] - 1, 1)).sqrt()
     width = torch.where(deviation == 0, 0.0, factor * deviation + fixed)
     centres, root = offsets / width.clamp(min=float(kernels.TINY)), torch.full_like(width, start)
     for limit in limits.tolist():
@@ -80,19 +79,6 @@ def _search(count: int, beta: float) -> tuple[float, np.ndarray]:
 def _run(kernel: Callable[..., np.ndarray], atoms: Tensor, *settings: object) -> Tensor:
     rows = atoms.detach().contiguous().numpy().reshape(-1, atoms.shape[-1])
     return torch.from_numpy(kernel(rows, *settings).reshape(atoms.shape[:-1]))
-
-
-def _centre_on_largest(atoms: Tensor, top: int) -> tuple[Tensor, Tensor]:
-    origin = atoms.topk(top).values[..., -1:]
-    return origin, atoms - origin
-
-
-def _moments(offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and sample standard deviation [..., 1], scaled so that float32 can hold the squares."""
-    mean = offsets.mean(-1, keepdim=True)
-    scale = offsets.abs().amax(-1, keepdim=True).clamp(min=float(kernels.TINY))
-    squares = ((offsets - mean) / scale).square().sum(-1, keepdim=True)
-    return mean, scale * (squares / max(offsets.shape[-1] - 1, 1)).sqrt()
 
 
 def _mass(gap: Tensor, tail: Tensor) -> Tensor:

@@ -1,16 +1,12 @@
 """The interface of a risk estimator, and the registry of them."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from rsq.hints import Tensor
 from rsq.registry import Options, Registry
 from rsq.risk.checks import checked
 from rsq.risk.frame import Frame
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 
 def var_rank(count: int, beta: float) -> int:

@@ -1,16 +1,12 @@
 """What every estimator promises: checked input, arithmetic in double precision, a result in the caller's dtype."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rsq.errors import InputError
-
-if TYPE_CHECKING:
-    from torch import Tensor
+from rsq.hints import Tensor
 
 
 def checked(method: Callable[..., Tensor]) -> Callable[..., Tensor]:

@@ -1,13 +1,7 @@
 """The samples as they are."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from rsq.hints import Tensor
 from rsq.risk.base import Estimator, estimators
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 
 @estimators.register("empirical")
@@ -17,4 +11,4 @@ class Empirical(Estimator):
     def cvar_of_atoms(self, atoms: Tensor, beta: float) -> Tensor:
         from rsq.risk import atoms as fast
 
-        return fast.empirical(atoms, beta) if fast.serves(atoms) else self.cvar(atoms.detach(), beta)
+        return fast.empirical(atoms, beta) if fast.is_compiled(atoms) else self.cvar(atoms.detach(), beta)

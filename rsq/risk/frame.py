@@ -1,11 +1,6 @@
 """Coordinates in which samples of any magnitude can be summed and squared."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from torch import Tensor
+from rsq.hints import Tensor
 
 
 class Frame:

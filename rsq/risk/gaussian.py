@@ -1,15 +1,9 @@
 """One normal distribution fitted to the samples."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from rsq.hints import Tensor
 from rsq.risk import normal
 from rsq.risk.base import Estimator, estimators
 from rsq.risk.frame import Frame
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 
 @estimators.register("gaussian")
@@ -29,7 +23,7 @@ class Gaussian(Estimator):
     def cvar_of_atoms(self, atoms: Tensor, beta: float) -> Tensor:
         from rsq.risk import atoms as fast
 
-        return fast.gaussian(atoms, beta) if fast.serves(atoms) else self.cvar(atoms.detach(), beta)
+        return fast.gaussian(atoms, beta) if fast.is_compiled(atoms) else self.cvar(atoms.detach(), beta)
 
 
 def _above_mean(samples: Tensor, deviations: float) -> Tensor:

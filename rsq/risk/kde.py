@@ -1,17 +1,13 @@
 """A Gaussian kernel density estimate: the paper's estimator."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from pydantic import PositiveFloat
 
+from rsq.hints import Tensor
 from rsq.risk import normal
 from rsq.risk.base import Estimator, estimators
 from rsq.risk.frame import Frame
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 REACH = 32.0  # bandwidths, beyond which a kernel has a mass under 1e-224
 HALVINGS = 52  # from REACH to the resolution of float64

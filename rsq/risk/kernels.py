@@ -50,17 +50,17 @@ def newton_step(mass: float32, density: float32, wanted: float32) -> float32:
 @kernel
 def empirical(atoms: np.ndarray, top: int, wanted: float32) -> np.ndarray:
     """The VaR is the `top`-th largest atom, and `wanted` is n(1 − β)."""
-    rows, count = atoms.shape
-    block, out = np.empty((count, LANES), float32), np.empty(rows + LANES, float32)
-    var, excess = np.empty(LANES, float32), np.empty(LANES, float32)
-    for first in range(0, rows, LANES):
+    (rows, count), lanes = atoms.shape, max(1, min(len(atoms), LANES))
+    block, out = np.empty((count, lanes), float32), np.empty(rows + lanes, float32)
+    var, excess = np.empty(lanes, float32), np.empty(lanes, float32)
+    for first in range(0, rows, lanes):
         _load(atoms, first, block)
         _centre_on_largest(block, top, var)
         excess.fill(ZERO)
         for i in range(count):
-            for lane in range(LANES):
+            for lane in range(block.shape[1]):
                 excess[lane] += ZERO if block[i, lane] < ZERO else block[i, lane]
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             out[first + lane] = var[lane] + excess[lane] / wanted
     return out[:rows]
 
@@ -68,14 +68,14 @@ def empirical(atoms: np.ndarray, top: int, wanted: float32) -> np.ndarray:
 @kernel
 def gaussian(atoms: np.ndarray, deviations: float32) -> np.ndarray:
     """The mean plus so many standard `deviations`."""
-    rows, count = atoms.shape
-    block, out = np.empty((count, LANES), float32), np.empty(rows + LANES, float32)
-    largest, mean, deviation = np.empty(LANES, float32), np.empty(LANES, float32), np.empty(LANES, float32)
-    for first in range(0, rows, LANES):
+    (rows, count), lanes = atoms.shape, max(1, min(len(atoms), LANES))
+    block, out = np.empty((count, lanes), float32), np.empty(rows + lanes, float32)
+    largest, mean, deviation = np.empty(lanes, float32), np.empty(lanes, float32), np.empty(lanes, float32)
+    for first in range(0, rows, lanes):
         _load(atoms, first, block)
         _centre_on_largest(block, 1, largest)
         _moments(block, mean, deviation)
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             out[first + lane] = largest[lane] + (mean[lane] + deviations * deviation[lane])
     return out[:rows]
 
@@ -89,24 +89,24 @@ def kde(
     The search for the VaR begins at `start` and takes one step for each of `limits`, all in bandwidths from the
     empirical VaR.
     """
-    rows, count = atoms.shape
-    block, out = np.empty((count, LANES), float32), np.empty(rows + LANES, float32)
-    origin, width, root = np.empty(LANES, float32), np.empty(LANES, float32), np.empty(LANES, float32)
-    mass, density, excess = np.empty(LANES, float32), np.empty(LANES, float32), np.empty(LANES, float32)
-    for first in range(0, rows, LANES):
+    (rows, count), lanes = atoms.shape, max(1, min(len(atoms), LANES))
+    block, out = np.empty((count, lanes), float32), np.empty(rows + lanes, float32)
+    origin, width, root = np.empty(lanes, float32), np.empty(lanes, float32), np.empty(lanes, float32)
+    mass, density, excess = np.empty(lanes, float32), np.empty(lanes, float32), np.empty(lanes, float32)
+    for first in range(0, rows, lanes):
         _load(atoms, first, block)
         _centre_on_largest(block, top, origin)
         _moments(block, mass, width)
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             width[lane] = ZERO if width[lane] == ZERO else factor * width[lane] + fixed
         _divide(block, width)
         root.fill(start)
         for limit in limits:
             _rough_tails(block, root, mass, density)
-            for lane in range(LANES):
+            for lane in range(block.shape[1]):
                 root[lane] += min(max(newton_step(mass[lane], density[lane], wanted), -limit), limit)
         _tails(block, root, mass, density, excess)
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             # The CVaR at this threshold, less the drop that one more step would bring.
             step = min(max(newton_step(mass[lane], density[lane], wanted), -ONE), ONE)
             cvar = root[lane] + (excess[lane] - HALF * step * (mass[lane] - wanted)) / wanted
@@ -116,8 +116,8 @@ def kde(
 
 @kernel
 def _load(atoms: np.ndarray, first: int, block: np.ndarray) -> None:
-    """Fill `block` [n, LANES] from row `first` on, repeating the last row if they run out."""
-    for lane in range(LANES):
+    """Fill `block` [n, lanes] from row `first` on, repeating the last row if they run out."""
+    for lane in range(block.shape[1]):
         row = atoms[min(first + lane, len(atoms) - 1)]
         for i in range(len(row)):
             block[i, lane] = row[i]
@@ -127,44 +127,44 @@ def _load(atoms: np.ndarray, first: int, block: np.ndarray) -> None:
 def _centre_on_largest(block: np.ndarray, top: int, origin: np.ndarray) -> None:
     """Subtract each lane's `top`-th largest atom, and leave it in `origin`. The atoms change order."""
     for end in range(len(block), len(block) - top, -1):  # the first passes of a bubble sort
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             origin[lane] = block[0, lane]
         for i in range(1, end):
-            for lane in range(LANES):
+            for lane in range(block.shape[1]):
                 a, b = origin[lane], block[i, lane]
                 block[i - 1, lane] = b if b < a else a  # in this order, a NaN is never lost
                 origin[lane] = a if a > b else b
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             block[end - 1, lane] = origin[lane]
     for i in range(len(block)):
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             block[i, lane] -= origin[lane]
 
 
 @kernel
 def _moments(block: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None:
     """Each lane's mean and sample standard deviation, scaled so that float32 can hold the squares."""
-    count, scale = len(block), np.full(LANES, TINY)
+    count, scale = len(block), np.full(len(mean), TINY)
     mean.fill(ZERO)
     deviation.fill(ZERO)
     for i in range(count):
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             mean[lane] += block[i, lane]
             scale[lane] += abs(block[i, lane])
-    for lane in range(LANES):
+    for lane in range(block.shape[1]):
         mean[lane] /= float32(count)
         scale[lane] = ONE / scale[lane]
     for i in range(count):
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             deviation[lane] += ((block[i, lane] - mean[lane]) * scale[lane]) ** 2
-    for lane in range(LANES):
+    for lane in range(block.shape[1]):
         deviation[lane] = np.sqrt(deviation[lane] / float32(max(count - 1, 1))) / scale[lane]
 
 
 @kernel
 def _divide(block: np.ndarray, width: np.ndarray) -> None:
     for i in range(len(block)):
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             block[i, lane] /= width[lane] + TINY
 
 
@@ -174,7 +174,7 @@ def _rough_tails(block: np.ndarray, root: np.ndarray, mass: np.ndarray, density:
     mass.fill(ZERO)
     density.fill(ZERO)
     for i in range(len(block)):
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             gap = block[i, lane] - root[lane]
             tail, height = rough_tail(abs(gap) if abs(gap) < ROUGH_FAR else ROUGH_FAR)
             mass[lane] += ONE - tail if gap > ZERO else tail
@@ -188,7 +188,7 @@ def _tails(block: np.ndarray, root: np.ndarray, mass: np.ndarray, density: np.nd
     density.fill(ZERO)
     excess.fill(ZERO)
     for i in range(len(block)):
-        for lane in range(LANES):
+        for lane in range(block.shape[1]):
             gap = block[i, lane] - root[lane]
             distance = abs(gap) if abs(gap) < FAR else FAR
             beyond, tail = normal_tail(distance)

@@ -1,12 +1,8 @@
 """Closed forms for the normal distribution. A deviation of zero stands for a point mass."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from torch import Tensor
+from rsq.hints import Tensor
 
 
 def quantile(beta: float) -> float:

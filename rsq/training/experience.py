@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import Callback, Trainer
 from tensordict import TensorDict
-from tensordict.nn import TensorDictModule, TensorDictSequential
 from torchrl.collectors import Collector
 
 from rsq.envs.torchrl import BatchEnv
@@ -19,35 +19,32 @@ from rsq.training.exploration import Exploration
 from rsq.training.replay import Replay, transitions
 from rsq.training.schedule import EPOCHS, Schedule
 
+BARE = {"trust_policy": True, "track_traj_ids": False, "use_buffers": False, "auto_register_policy_transforms": False}
 
+
+@dataclass(eq=False)
 class Experience(Callback):
     """The Trainer's data loader, with a sample for each round, and its callback, which collects during that round.
 
-    It collects on `worker`, if there is one, so the agent must not change until the round ends.
+    If `parallel`, it collects on another thread, so the agent must not change until the round ends.
     """
 
-    def __init__(
-        self,
-        env: BatchEnv,
-        agent: Agent,
-        replay: Replay,
-        schedule: Schedule,
-        train: Train,
-        calibrate: Callable[[TensorDict, bool], None],
-        worker: Executor | None,
-    ) -> None:
-        self.env, self.agent, self.replay, self.schedule, self.train = env, agent, replay, schedule, train
-        self.calibrate, self.worker = calibrate, worker
-        self.exploration = Exploration(env.action_spec, train.persistent)
-        act = TensorDictModule(lambda seen: (agent.greedy(seen),) * 2, ["observation"], ["greedy", "action"])
-        self.collector = Collector(
-            env,
-            TensorDictSequential(act, self.exploration),
-            frames_per_batch=schedule.copies * schedule.steps,
-            track_traj_ids=False,
-            use_buffers=False,
-            auto_register_policy_transforms=False,
-        )
+    env: BatchEnv
+    agent: Agent
+    replay: Replay
+    schedule: Schedule
+    train: Train
+    calibrate: Callable[[TensorDict, bool], None]
+    parallel: bool
+
+    def __post_init__(self) -> None:
+        self.worker = ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,))
+        self.exploration = Exploration(self.agent.greedy, len(self.agent.spaces.actions), self.train.persistent)
+        decisions = self.schedule.copies * self.schedule.steps
+        self.collector = Collector(self.env, self.exploration, frames_per_batch=decisions, **BARE)
+
+    def close(self) -> None:
+        self.worker.shutdown()
 
     def begin(self) -> None:
         """Collect what the first round samples."""
@@ -64,7 +61,7 @@ class Experience(Callback):
             yield self.sample()
 
     def on_train_batch_start(self, *_: Any) -> None:
-        self._collected = self.worker.submit(self._collect).result if self.worker else self._collect
+        self._collected = self.worker.submit(self._collect).result if self.parallel else self._collect
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._store(self._collected())
@@ -87,7 +84,7 @@ class Experience(Callback):
         return TensorDict(columns, [count])
 
     def _collect(self) -> TensorDict:
-        self.exploration.start_round(self.schedule.epsilon())
+        self.exploration.start_round(self.schedule.epsilon(), [self.env.series, self.schedule.frames, 1])
         return transitions(self.collector.rollout(), self.train.gamma**self.agent.action_repeat, self.train.multistep)
 
     def _store(self, new: TensorDict) -> None:

@@ -2,8 +2,6 @@
 
 import contextlib
 import time
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import torch
 from lightning import Callback
@@ -12,21 +10,19 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rsq.cpu import one_thread
 from rsq.envs.torchrl import BatchEnv
-from rsq.errors import EnvironmentFailed, Interrupted, WriteFailed, say
+from rsq.errors import say
 from rsq.evaluation import places_to_score, validating
 from rsq.policy import start_from
 from rsq.policy.agent import Agent
-from rsq.progress import Progress, in_notebook
+from rsq.progress import progress
 from rsq.recipe import Recipe
 from rsq.run import Run
-from rsq.signals import on_stop_signal
 from rsq.storage import save_tensors
 from rsq.tracking import Tracker
 from rsq.training import closing
 from rsq.training.calibration import Calibration
-from rsq.training.callbacks.checkpoints import Checkpoints, Stopped
+from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.metrics import Metrics, Patience
-from rsq.training.callbacks.ramp import Ramp
 from rsq.training.callbacks.steering import Steering
 from rsq.training.experience import Experience
 from rsq.training.learner import Learner
@@ -52,58 +48,49 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: list[Callback], l
         world = BatchEnv(env.for_training(batch), recipe.seed, agent.inputs.perceive)
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs)
         scales = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
-        calibration = Calibration(schedule, replay, *scales)
-        worker = stack.enter_context(ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,)))
-        parallel = env.thread_safe and train.threads > 1
-        experience = Experience(world, agent, replay, schedule, train, calibration, worker if parallel else None)
-        learner, rows = Learner(agent, schedule, train, device), MetricsFile(run)
+        calibration, parallel = Calibration(schedule, replay, *scales), env.thread_safe and train.threads > 1
+        experience = Experience(world, agent, replay, schedule, train, calibration, parallel)
+        stack.callback(experience.close)
+
+        learner, rows = Learner(agent, schedule, train, device, hooked=bool(callbacks)), MetricsFile(run)
         validate = stack.enter_context(validating(env, recipe.seed, train.threads, lambda *_: checkpoints.pause()))
         steering = Steering(agent, schedule, train, validate, world.recent)
         parts = {"agent": agent, "learner": learner, "optimiser": learner.adam, "experience": experience}
         parts |= {"replay": replay, "calibration": calibration, "steering": steering, "metrics": rows}
-        checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, steering.policy, steering.position)
+        checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, steering.best, steering.position)
 
+        # Open the run, in its folder and in W&B.
         stack.enter_context(run.training(recipe, resume))
-        stack.enter_context(on_stop_signal(checkpoints.note_signal))
-        in_python = env.id.startswith("<") or callbacks or loggers or in_notebook()
-        again = f"Resume by calling rsq.fit as before, with out={str(run.path)!r} and resume=True."
-        how_to_resume = again if in_python else f"Resume with: {run.resume_command()}"
-        try:
-            resumed = checkpoints.restore()
-            say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
-            for logger in loggers:  # before ours starts, or a WandbLogger of the user's would take its run
-                logger.log_hyperparams(config)
-            tracker = stack.enter_context(Tracker(recipe.wandb, run.info().get("wandb_id")))
-            run.record(wandb_id=tracker.id)
-            tracker.start(run.path, config, name=run.path.resolve().name, rows=rows.rows)
+        stack.enter_context(checkpoints.guarding(from_python=bool(env.id.startswith("<") or callbacks or loggers)))
+        resumed = checkpoints.restore()
+        say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
+        for logger in loggers:  # before ours starts, or a WandbLogger of the user's would take its run
+            logger.log_hyperparams(config)
+        tracker = Tracker(recipe.wandb, run.info().get("wandb_id"))
+        stack.callback(tracker.finish, {}, failed=True)
+        run.record(wandb_id=tracker.id)
+        tracker.start(run.path, config, name=run.path.resolve().name, rows=rows.rows)
 
-            started = time.monotonic()
-            experience.begin()
-            with Progress("Training", schedule.total) as progress, contextlib.suppress(SIGTERMException):
-                ramp = Ramp(agent.weight, schedule.ramp, steering.weight)
-                ours = [steering, checkpoints, ramp, experience, Metrics(schedule, world.recent, progress)]
-                everyone = [*loggers, rows, *([Wandb(tracker)] if tracker.run else [])]
-                if schedule.progress < 1:
-                    make_trainer(device, [*ours, Patience(callbacks), *callbacks], everyone).fit(learner, experience)
-            checkpoints.pause()
-
-            facts: dict[str, Any] = closing.facts(
-                schedule, steering.conclude(), agent.loss, env, calibration.violations
+        # Train.
+        started = time.monotonic()
+        experience.begin()
+        with progress("Training", schedule.total) as show, contextlib.suppress(SIGTERMException):
+            ours = [steering, checkpoints, experience, Metrics(schedule, world.recent, show), Patience(callbacks)]
+            trainer = make_trainer(
+                device, ours + callbacks, [*loggers, rows, *([Wandb(tracker)] if tracker.run else [])]
             )
-            shipped = steering.best_agent()
-            save_tensors(run.policy_file, shipped.to_data())
-            facts["seconds"] = round(time.monotonic() - started, 1)
-            summary = closing.score(shipped, places, recipe.eval, train.threads, checkpoints.pause, run)
-            for logger in loggers:
-                logger.log_metrics(summary, schedule.frames)
-                logger.finalize("success")
-            tracker.finish(summary)  # first, since a finished run is never opened again
-            run.record(status="finished", **facts)
-            checkpoints.write(without="" if train.keep_replay else "replay", kept=1)
-        except Stopped:
-            stopped = f"Stopped. The first {checkpoints.written[0]:,} frames are in a checkpoint. {how_to_resume}"
-            raise Interrupted(stopped, checkpoints.signal_number) from None
-        except (EnvironmentFailed, WriteFailed) as error:
-            if run.has_checkpoint():
-                error.args = (f"{error} The last checkpoint is intact. {how_to_resume}",)
-            raise
+            if schedule.progress < 1:
+                trainer.fit(learner, experience)
+        checkpoints.pause()
+
+        # Choose the policy to ship, score it, and close the run.
+        facts = closing.facts(schedule, steering.conclude(), agent.loss, env, calibration.violations)
+        save_tensors(run.policy_file, (shipped := steering.best()).to_data())
+        facts["seconds"] = round(time.monotonic() - started, 1)
+        summary = closing.score(shipped, places, recipe.eval, train.threads, checkpoints.pause, run)
+        for logger in loggers:
+            logger.log_metrics(summary, schedule.frames)
+            logger.finalize("success")
+        tracker.finish(summary)  # first, since a finished run is never opened again
+        run.record(status="finished", **facts)
+        checkpoints.write(without="" if train.keep_replay else "replay", kept=1)

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from tensordict import TensorDict, TensorDictBase
-from torchrl.data import LazyTensorStorage, TensorDictReplayBuffer
+from torchrl.data import LazyTensorStorage, MultiStep, TensorDictReplayBuffer
 
 from rsq.cpu import free_memory
 from rsq.errors import InputError
@@ -17,26 +17,22 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int) -> Ten
     A sum stops at the end of an episode or of the rollout, and before an exploratory action, whose costs the greedy
     policy would not have paid. `discount` in the result is what the next observation's cost-to-go is worth.
     """
-    after = rollout["next"]
-    costs = torch.cat([-after["reward"], after["cost"]], -1)  # the one place where reward becomes cost
-    copies, steps = rollout.shape
-    follows = ~after["done"].squeeze(-1) & (rollout["action"] == rollout["greedy"]).roll(-1, 1)
-    follows[:, -1] = False
-    rows, last = torch.arange(copies)[:, None], torch.arange(steps).repeat(copies, 1)
-    sums, worth = costs.clone(), torch.full((copies, steps), discount, dtype=costs.dtype)
-    for _ in range(multistep - 1):
-        going = follows[rows, last]
-        last += going
-        sums += (worth * going)[..., None] * costs[rows, last]
-        worth = torch.where(going, worth * discount, worth)
+    after, (copies, steps) = rollout["next"], rollout.shape
+    cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
+    summing = MultiStep(max(discount, 1e-30), multistep)  # it refuses a discount of zero
+    summing.reward_keys = "reward", "cost"
+    sums = summing(
+        TensorDict({"next": {"reward": after["reward"], "cost": after["cost"], "done": cut}}, [copies, steps])
+    )
+    rows, last = torch.arange(copies)[:, None], torch.arange(steps) + sums["steps_to_next_obs"] - 1
     columns = {
         "observation": rollout["observation"],
         "action": rollout["action"],
-        "stage_cost": sums[..., 0],
-        "violation_cost": sums[..., 1],
+        "stage_cost": -sums["next", "reward"][..., 0],  # the one place where reward becomes cost
+        "violation_cost": sums["next", "cost"][..., 0],
         "next_observation": after["observation"][rows, last],
         "terminated": after["terminated"][rows, last, 0],
-        "discount": worth,
+        "discount": discount ** sums["steps_to_next_obs"].double(),
     }
     return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])
 

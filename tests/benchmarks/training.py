@@ -1,6 +1,5 @@
 """Training against another library, against the bare network, and against its own plain path."""
 
-import contextlib
 import tempfile
 import time
 from unittest import mock
@@ -8,32 +7,24 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 import torch
-from rsq.training.loop import Training
 
+import rsq
+from rsq.goal import geometry
 from rsq.losses import pinball
-from rsq.policy import geometry, inputs, network
-from rsq.recipe import load_recipe
+from rsq.policy import load_agent
 from rsq.risk import atoms
 from rsq.run import Run
-from rsq.training import gradients
-from rsq.training.adam import Adam
-from rsq.training.schedule import Schedule
+from rsq.training.experience import Experience
+from rsq.training.learner import Learner
 
 PACE = "train.frames_per_update=4096"  # that of a full run, which a short one would not take by default
 
 
-@contextlib.contextmanager
-def built(recipe, *overrides):
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        yield Training(load_recipe(recipe, overrides), Run(folder), stack)
-
-
 def fit(recipe, *overrides):
-    """The trained agent, and the frames per second of training."""
-    with built(recipe, *overrides) as training:
-        start = time.perf_counter()
-        training.run_rounds()
-        return training.agent, training.experience.env.frames / (time.perf_counter() - start)
+    """The trained agent, and the frames per second of training, its rows and checkpoints included."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = Run(rsq.fit(recipe, [*overrides, "eval.episodes=0", "wandb.mode=disabled"], folder))
+        return load_agent(run), run.info()["frames"] / run.info()["seconds"]
 
 
 class Free(gym.Env):
@@ -64,32 +55,43 @@ def qr_dqn(repeat):
 
 def update(repeat):
     """Milliseconds for an update of `rho095`, with its sample and targets, against the bare network passes and Adam"""
-    with built(
-        "rho095", "train.frames=1.6e6", PACE, "train.threads=1", "loss.budget=null", f"seed={repeat}"
-    ) as training:
-        training.run_rounds()
-        training.experience.schedule = Schedule.of(load_recipe("rho095"))  # a full run's rounds
-        learner, experience, size = training.learner, training.experience, training.recipe.train.batch
-        sample = experience.sample()
-        upstream = torch.randn(size, *learner.online.shape)
+    seconds, updates, step, sample = np.zeros(2), [], Learner.training_step, Experience.sample
 
-        def whole():
-            learner.learn(experience.sample())
+    def timed(index, function, *arguments):
+        start = time.process_time()
+        result = function(*arguments)
+        seconds[index] += time.process_time() - start
+        return result
 
-        def bare():
-            for now, after in zip(sample["inputs"].split(size), sample["next_inputs"].split(size), strict=True):
-                learner.target(after)
-                learner.adam.zero_grad()
-                learner.online(now).backward(upstream)
-                learner.adam.step()
+    def bare(learner, batches):
+        adam = torch.optim.Adam(learner.online.parameters(), 0, fused=True)
+        for now, after in zip(*(batches[name].split(1024) for name in ("inputs", "next_inputs")), strict=True):
+            every(learner.target(after))
+            adam.zero_grad()
+            every(learner.online(now)).sum().backward()
+            adam.step()
+            updates.append(1)
 
-        seconds = np.zeros(2)
-        for _ in range(20):
-            for index, function in enumerate((whole, bare)):
-                start = time.process_time()
-                function()
-                seconds[index] += time.process_time() - start
-        return tuple(1000 * seconds / (20 * experience.schedule.updates))
+    def every(outputs):
+        return torch.nn.functional.linear(outputs.hidden, outputs.weight.flatten(0, 2), outputs.bias.flatten())
+
+    def both(learner, batches, index):
+        timed(0, step, learner, batches, index)
+        timed(1, bare, learner, batches)
+
+    with (
+        mock.patch.object(Learner, "training_step", both),
+        mock.patch.object(Experience, "sample", lambda experience: timed(0, sample, experience)),
+    ):
+        fit(
+            "rho095",
+            "train.frames=1.6e6",
+            "train.frames_per_update=512",
+            "train.threads=1",
+            "loss.budget=null",
+            f"seed={repeat}",
+        )
+    return tuple(1000 * seconds / len(updates))
 
 
 def fast_paths(repeat):
@@ -97,10 +99,7 @@ def fast_paths(repeat):
     fast = fit("rho095", "train.frames=2e6", PACE, "loss.budget=null", f"seed={repeat}")[1]
     with (
         mock.patch.object(pinball, "quantile_huber", pinball.plain_quantile_huber),
-        mock.patch.object(inputs, "geometry", geometry.plain_geometry),
+        mock.patch.object(geometry, "geometry", geometry.plain_geometry),
         mock.patch.object(atoms, "serves", lambda _: False),
-        mock.patch.object(network, "is_compiled", lambda _: False),
-        mock.patch.object(gradients, "by_hand", gradients.by_autograd),
-        mock.patch.object(Adam, "descend", Adam.step),
     ):
         return fast, fit("rho095", "train.frames=2e5", PACE, "loss.budget=null", "train.threads=1", f"seed={repeat}")[1]

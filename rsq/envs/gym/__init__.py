@@ -1,9 +1,7 @@
 """Any Gymnasium environment, named by id or passed from Python."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
 
@@ -32,7 +30,7 @@ class Gym(Environment):
 
     _factory: Callable[..., Any] | None = PrivateAttr(default=None)
 
-    def built_by(self, factory: Callable[..., Any]) -> Gym:
+    def built_by(self, factory: Callable[..., Any]) -> Self:
         """These options, for the environment that `factory` returns instead of the one that the id names."""
         options = self.model_copy()
         options._factory = factory

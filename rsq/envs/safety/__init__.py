@@ -1,12 +1,10 @@
 """Safety-Gymnasium's navigation tasks, on current Python, MuJoCo and Gymnasium."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 from pydantic import Field
 
-from rsq.envs.base import Batch, Environment
+from rsq.envs.base import Batch, Environment, Repeat
 
 
 class SafetyGymnasium(Environment):
@@ -17,8 +15,7 @@ class SafetyGymnasium(Environment):
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {"network": {"hidden": [192, 64]}}
     thread_safe: ClassVar[bool] = True
 
-    action_repeat: int = Field(default=4, ge=1, le=10_000)
-    """Steps that each action is held for."""
+    action_repeat: Repeat = 4
     grid: int = Field(default=3, ge=2, le=32)
     """Values along each of the two axes of a command."""
     fast: bool = True

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rsq.envs.base import Batch
+from rsq.envs.base import Batch, Copies, FeaturesName, Repeat
 from rsq.goal.task import GoalTask
 
 AREA_PER_OBSTACLE = 0.18  # m²; any denser, and random placement starts to run out of free spots
@@ -23,12 +23,9 @@ class Arena(GoalTask):
     thread_safe: ClassVar[bool] = True
 
     id: str = "arena"
-    count: int = Field(default=1024, ge=1, le=65_536)
-    """The most copies that are stepped together."""
-    action_repeat: int = Field(default=4, ge=1, le=10_000)
-    """Steps that each action is held for."""
-    features: str = "goal"
-    """What the network is told of an observation."""
+    count: Copies = 1024
+    action_repeat: Repeat = 4
+    features: FeaturesName = "goal"
     dynamics: Literal["car", "kinematic"] = "car"
     """A model fitted to the simulator's `car`, or the paper's `kinematic` differential drive."""
     obstacles: Literal["pushed", "blocking"] = "pushed"

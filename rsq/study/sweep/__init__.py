@@ -1,6 +1,7 @@
 """Train the product of recipes and overrides, in local processes or on Ray."""
 
 import contextlib
+import functools
 import os
 import shlex
 from collections.abc import Callable, Iterator, Sequence
@@ -74,13 +75,14 @@ def _workers(
     with connected(address, min(jobs or cores(), len(missing))):
         import ray
 
-        from rsq.study.sweep.remote import RayWorker, working_files
+        from rsq.study.sweep.remote import RayWorker, wandb_variables, working_files
 
-        resources = ray.cluster_resources()
-        code = None if address == "local" else ray.put(working_files([job.recipe for job in missing], out))
-        gpus = int("GPU" in resources and any(job.recipe.train.device != "cpu" for job in missing))
+        resources, recipes = ray.cluster_resources(), [job.recipe for job in missing]
+        code = None if address == "local" else ray.put(working_files(recipes, out))
+        gpus = int("GPU" in resources and any(each.train.device != "cpu" for each in recipes))
         _make_folder(out / LOGS)
-        yield lambda: RayWorker(code, gpus), min(jobs or max(1, int(resources.get("CPU", 0))), len(missing)), 1
+        hire = functools.partial(RayWorker, code, gpus, wandb_variables(recipes))
+        yield hire, min(jobs or max(1, int(resources.get("CPU", 0))), len(missing)), 1
 
 
 def _stop(signal_number: int) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rsq.errors import InputError, say
-from rsq.progress import Progress
+from rsq.progress import progress
 from rsq.study.sweep.plan import Job
 from rsq.study.sweep.worker import Ending
 
@@ -32,13 +32,13 @@ class Crew:
     def work(self) -> dict[Path, str]:
         """Returns the error of each run that failed."""
         try:
-            with Progress("Sweep", sum(map(_frames, self.jobs))) as progress:
+            with progress("Sweep", sum(map(_frames, self.jobs))) as show:
                 while self.waiting or self.busy:
                     self._assign()
                     time.sleep(POLL_SECONDS)
                     self._collect()
                     done = sum(map(_frames, self.ended)) + sum(map(_frames_so_far, self.busy.values()))
-                    progress.show(done, f"{len(self.ended)} of {len(self.jobs)} runs, {len(self.errors)} failed")
+                    show(done, f"{len(self.ended)} of {len(self.jobs)} runs, {len(self.errors)} failed")
         finally:
             with contextlib.ExitStack() as stack:
                 for worker in (*self.busy, *self.idle):

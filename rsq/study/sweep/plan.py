@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import itertools
+import os
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -48,12 +49,14 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
     names = [old or _name(variant, telling) for old, variant in zip(found, variants, strict=True)]
     uses = Counter(name.lower() for name in names)  # some file systems ignore case
     group = next((each["wandb.group"] for each in held.values() if each.get("wandb.group")), out.resolve().name)
+    group = os.environ.get("WANDB_RUN_GROUP") or group
 
     jobs = []
     for (_, _, recipe), old, name in zip(variants, found, names, strict=True):
         if not old and (uses[name.lower()] > 1 or len(name) > LONGEST_NAME):
             name = f"{name[:LONGEST_NAME]}_{hashlib.sha256(dump_recipe(recipe).encode()).hexdigest()[:8]}"
-        shown = {"group": recipe.wandb.group or group, "name": " ".join(filter(None, (recipe.wandb.name, name)))}
+        prefix = recipe.wandb.name or os.environ.get("WANDB_NAME", "")
+        shown = {"group": recipe.wandb.group or group, "name": f"{prefix} {name}".lstrip()}
         job = Job(recipe.model_copy(update={"wandb": recipe.wandb.model_copy(update=shown)}), Run(out / name))
         job.run.check_trainable(job.recipe, resume=True)
         jobs.append(job)

@@ -15,13 +15,14 @@ import ray
 
 from rsq.errors import InputError
 from rsq.recipe import Recipe, load_recipe
-from rsq.recipe.model import PARTS
+from rsq.recipe.model import PARTS, Wandb
 from rsq.run import Run
 from rsq.storage import replacing
 from rsq.study.sweep.worker import GRACE_SECONDS, Ending, Worker
+from rsq.tracking import Tracker
 
 MOST_BYTES = 100_000_000  # of a working folder
-FORWARDED = ("WANDB_MODE", "WANDB_ERROR_REPORTING")  # never a credential
+FORWARDED = ("base_url", "project", "entity")  # of W&B's settings, and never a credential
 
 Files = dict[str, bytes | None]
 """Contents by relative path; None for a file that is gone."""
@@ -41,8 +42,7 @@ class RayWorker:
     `code` is Ray's reference to the `working_files`, or None to work in this very folder.
     """
 
-    def __init__(self, code: Any, gpus: int) -> None:
-        variables = {name: os.environ[name] for name in FORWARDED if name in os.environ}
+    def __init__(self, code: Any, gpus: int, variables: dict[str, str]) -> None:
         actor: Any = ray.remote(num_cpus=1, num_gpus=gpus)(FarSide)
         self._actor = actor.remote(code, Path.cwd(), sys.path, variables)
         self._lock = contextlib.ExitStack()
@@ -136,6 +136,16 @@ class FarSide:
     def close(self) -> None:
         self.worker.close()
         shutil.rmtree(self.scratch, ignore_errors=True)
+
+
+def wandb_variables(recipes: list[Recipe]) -> dict[str, str]:
+    """What makes another machine follow W&B's settings on this one, such as `wandb offline`."""
+    if all(each.wandb.mode == "disabled" for each in recipes) or (tracker := Tracker(Wandb())).mode == "disabled":
+        return {"WANDB_MODE": "disabled"}
+    settings = tracker.settings.model_dump(include=set(FORWARDED), exclude_unset=True, exclude_none=True)
+    variables = {f"WANDB_{key.upper()}": value for key, value in settings.items()}
+    variables |= {name: os.environ[name] for name in ("WANDB_TAGS", "WANDB_ERROR_REPORTING") if name in os.environ}
+    return variables | ({"WANDB_MODE": "offline"} if tracker.mode == "offline" else {})
 
 
 def working_files(recipes: list[Recipe], out: Path) -> Files:

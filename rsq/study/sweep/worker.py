@@ -22,6 +22,7 @@ from typing import IO, Any, NamedTuple
 from rsq.errors import RsqError, say
 
 GRACE_SECONDS = 60  # to write a last checkpoint
+OF_ONE_RUN = ("WANDB_RUN_ID", "WANDB_SERVICE")
 
 
 class Ending(NamedTuple):
@@ -38,17 +39,18 @@ class Worker:
     """
 
     def __init__(self, cwd: Path | None = None, variables: Mapping[str, str] | None = None, scratch: str = "") -> None:
+        given = {
+            "OPENBLAS_NUM_THREADS": "1",
+            **os.environ,
+            "PYTHONPATH": os.pathsep.join(sys.path),
+            **(variables or {}),
+        }
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=cwd,
-            env={
-                "OPENBLAS_NUM_THREADS": "1",
-                **os.environ,
-                "PYTHONPATH": os.pathsep.join(sys.path),
-                **(variables or {}),
-            },
+            env={name: value for name, value in given.items() if name not in OF_ONE_RUN},
             start_new_session=True,  # Ctrl-C is for the owner to pass on
         )
         assert self._process.stdin and self._process.stdout

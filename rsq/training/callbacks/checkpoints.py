@@ -3,16 +3,21 @@
 They hold each part's plain `state_dict`, so that a run resumes exactly, runs no code and outlives Lightning's formats.
 """
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
-from rsq.errors import InputError, say
+from rsq.errors import EnvironmentFailed, InputError, Interrupted, WriteFailed, say
 from rsq.legacy import FORMAT, upgrade_checkpoint
+from rsq.policy.agent import Agent
+from rsq.progress import in_notebook
 from rsq.run import Run
+from rsq.signals import on_stop_signal
 from rsq.storage import is_plain, load_tensors, save_tensors
 
 KEPT = 2
@@ -22,20 +27,18 @@ class Stopped(BaseException):
     """A signal came. Not a KeyboardInterrupt, on which Lightning ends the process."""
 
 
+@dataclass(eq=False)
 class Checkpoints(Callback):
     """Every `seconds`, if the fit's `position` has moved, writes its `parts` and `policy`, and the `callbacks`."""
 
-    def __init__(
-        self,
-        run: Run,
-        seconds: float,
-        parts: dict[str, Any],
-        callbacks: list[Callback],
-        policy: Callable[[], dict[str, Any]],
-        position: Callable[[], tuple[int, int]],
-    ) -> None:
-        self.run, self.seconds, self.parts, self.policy, self.position = run, seconds, parts, policy, position
-        self.callbacks = {each.state_key: each for each in callbacks}
+    run: Run
+    seconds: float
+    parts: dict[str, Any]
+    callbacks: list[Callback]
+    policy: Callable[[], Agent]
+    position: Callable[[], tuple[int, int]]
+
+    def __post_init__(self) -> None:
         self.signal_number, self.written = 0, (0, 0)
         self._due, self._paused = 0.0, time.monotonic()  # the first is due at once
 
@@ -57,16 +60,14 @@ class Checkpoints(Callback):
     def write(self, without: str = "", kept: int = KEPT) -> None:
         """Write all parts but one, and remove all but the newest checkpoints."""
         state = {name: part.state_dict() for name, part in self.parts.items() if name != without}
-        theirs = {key: each.state_dict() for key, each in self.callbacks.items()}
-        for key in [key for key in theirs if not is_plain(theirs[key])]:
-            say(f"The state of {key} holds more than tensors and plain data, so a resumed run will not have it.")
-            del theirs[key], self.callbacks[key]
+        for each in [each for each in self.callbacks if not is_plain(each.state_dict())]:
+            say(f"The state of {each.state_key} is more than tensors and plain data, so a resumed run will lack it.")
+            self.callbacks = [other for other in self.callbacks if other is not each]
+        state |= {"format": FORMAT, "callbacks": {each.state_key: each.state_dict() for each in self.callbacks}}
         frames, checks = position = self.position()
-        save_tensors(
-            self.run.checkpoints / f"{frames:013}-{checks:02}.pt", {"format": FORMAT, **state, "callbacks": theirs}
-        )
+        save_tensors(self.run.checkpoints / f"{frames:013}-{checks:02}.pt", state)
         self.written = position
-        save_tensors(self.run.policy_file, self.policy())
+        save_tensors(self.run.policy_file, self.policy().to_data())
         for old in self._files()[kept:]:
             old.unlink()
 
@@ -84,9 +85,9 @@ class Checkpoints(Callback):
                 each.replace(each.with_suffix(".damaged"))
             for name, part in self.parts.items():
                 part.load_state_dict(state[name])
-            for key, saved in state.get("callbacks", {}).items():
-                if saved and key in self.callbacks:
-                    self.callbacks[key].load_state_dict(saved)
+            for callback in self.callbacks:
+                if saved := state.get("callbacks", {}).get(callback.state_key):
+                    callback.load_state_dict(saved)
             self.written = self.position()
             return True
         if damaged:
@@ -96,7 +97,23 @@ class Checkpoints(Callback):
             )
         return False
 
-    def note_signal(self, number: int) -> None:
+    @contextlib.contextmanager
+    def guarding(self, from_python: bool) -> Iterator[None]:
+        """Within it a signal stops the fit, and whatever stops it says how to resume."""
+        again = f"Resume by calling rsq.fit as before, with out={str(self.run.path)!r} and resume=True."
+        again = again if from_python or in_notebook() else f"Resume with: {self.run.resume_command()}"
+        try:
+            with on_stop_signal(self._note_signal):
+                yield
+        except Stopped:
+            stopped = f"Stopped. The first {self.written[0]:,} frames are in a checkpoint. {again}"
+            raise Interrupted(stopped, self.signal_number) from None
+        except (EnvironmentFailed, WriteFailed) as error:
+            if self.run.has_checkpoint():
+                error.args = (f"{error} The last checkpoint is intact. {again}",)
+            raise
+
+    def _note_signal(self, number: int) -> None:
         """The first waits for the next `pause`, and a second does not."""
         if self.signal_number:
             raise Stopped

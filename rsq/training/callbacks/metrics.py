@@ -10,7 +10,6 @@ from lightning.pytorch.callbacks import EarlyStopping
 from rsq.envs.counts import counts
 from rsq.evaluation.report import number
 from rsq.evaluation.scores import cvar95
-from rsq.progress import Progress
 from rsq.training.schedule import Schedule
 
 LATE = {"episode", "validation"}  # the metrics under these names begin after the first epochs
@@ -25,16 +24,16 @@ def log(module: LightningModule, metrics: Mapping[str, Any]) -> None:
 class Metrics(Callback):
     """The first round, and the last of each epoch, make a row. It holds no clock time, so a seed repeats it exactly."""
 
-    def __init__(self, schedule: Schedule, episodes: Callable[[], dict[str, Any]], progress: Progress) -> None:
-        self.schedule, self.episodes, self.progress = schedule, episodes, progress
-        self.detail = ""
+    def __init__(self, schedule: Schedule, episodes: Callable[[], dict[str, Any]], show: Callable[..., Any]) -> None:
+        self.schedule, self.episodes, self.show, self.detail = schedule, episodes, show, ""
 
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         self.epoch = self.schedule.epoch() if module.updates else -1
 
-    def on_train_batch_end(self, trainer: Any, module: LightningModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         trainer.log_every_n_steps = int(self.schedule.epoch() > self.epoch)  # zero sends the loggers nothing
         if trainer.log_every_n_steps:
+            module.log_round()
             row: dict[str, Any] = {"step": self.schedule.frames, "frames": self.schedule.frames}
             if episodes := self.episodes():
                 row |= {f"episode/{name}": column.mean() for name, column in episodes.items()}
@@ -43,7 +42,7 @@ class Metrics(Callback):
             logged = {name.removeprefix("episode/"): float(value) for name, value in trainer.callback_metrics.items()}
             shown = ["return", *(name for name in counts() if logged.get(name)), "cost", "weight"]
             self.detail = "  ".join(f"{name} {number(logged[name])}" for name in shown if name in logged)
-        self.progress.show(self.schedule.frames, self.detail)
+        self.show(self.schedule.frames, self.detail)
 
 
 class Patience(Callback):

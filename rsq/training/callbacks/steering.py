@@ -1,8 +1,9 @@
-"""The steering of the risk weight toward a budget, and the choice of the policy to ship."""
+"""The risk weight: its ramp, its steering toward a budget, and the choice of the policy to ship."""
 
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import torch
@@ -38,37 +39,36 @@ class Candidate(TypedDict):
     risk: float
 
 
+@dataclass(eq=False)
 class Steering(Callback):
-    """After the ramp, measures the greedy `agent` at intervals, and moves `weight` toward its loss's budget, if any.
+    """Raises the `agent`'s risk weight from zero. With a budget, it then measures the agent and moves the weight.
 
     Each policy that was measured is a candidate for shipping. `play` takes an agent, a number of validation episodes
     and the place of the first in their series. `recent` gives the latest training episodes.
     """
 
-    def __init__(
-        self,
-        agent: Agent,
-        schedule: Schedule,
-        train: Train,
-        play: Callable[[Agent, int, int], Episodes],
-        recent: Callable[[], Episodes],
-    ) -> None:
-        self.agent, self.schedule, self.train, self.play, self.recent = agent, schedule, train, play, recent
-        self.loss: Any = agent.loss
-        self.budget: Any
+    agent: Agent
+    schedule: Schedule
+    train: Train
+    play: Callable[[Agent, int, int], Episodes]
+    recent: Callable[[], Episodes]
+    budget: Any = None
+
+    def __post_init__(self) -> None:
+        self.loss: Any = self.agent.loss
         weight, self.budget = (self.loss.weight, self.loss.budget) if isinstance(self.loss, Penalised) else (0.0, None)
-        self.first_weight = weight if self.budget is None else float(agent.weight) or weight
+        self.first_weight = weight if self.budget is None else float(self.agent.weight) or weight
         self.candidates: list[Candidate] = []
         self.checks, self.episodes = 0, 0
         self.chosen: Candidate | None = None
 
-    def weight(self) -> float:
-        controller = BudgetController(self.budget or 0, self.first_weight)
-        return [self.first_weight, *(controller.update(each["risk"]) for each in self.candidates)][-1]
-
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if module.updates:
             self._check_if_due()
+        controller = BudgetController(self.budget or 0, self.first_weight)
+        for each in self.candidates:
+            controller.update(each["risk"])
+        self.agent.weight.fill_(controller.weight * self.schedule.ramp())
         if self.candidates and self.schedule.epoch((latest := self.candidates[-1])["frames"]) == self.schedule.epoch():
             measured = {"return": latest["reward"], **latest["counts"], "risk": latest["risk"]}
             log(module, {f"validation/{name}": value for name, value in measured.items()})
@@ -115,13 +115,10 @@ class Steering(Callback):
         self.chosen = max(finalists, key=self._merit)
         return self.chosen
 
-    def best_agent(self) -> Agent:
+    def best(self) -> Agent:
         """What would be shipped on the evidence so far."""
         best = self.chosen or max(self.candidates, key=self._merit, default=None)
         return self.agent_of(best) if best else self.agent
-
-    def policy(self) -> dict[str, Any]:
-        return self.best_agent().to_data()
 
     def position(self) -> tuple[int, int]:
         """How far the fit has come."""

@@ -8,7 +8,7 @@ from page import table
 from scipy import stats
 
 from rsq import risk
-from rsq.recipe.model import Network
+from rsq.networks import Network
 
 BETA, SIZES, REPEATS = 0.95, (100, 1000, 10_000), 200
 # The paper says only "heavy tailed on (0, 1]". This is Pareto's law of index 1.5 on [0.02, 1], whose mean is its 0.05.

@@ -38,4 +38,4 @@ def run(out: Path, figures: Path) -> str:
 
 def _costs(run: Run) -> Tensor:
     (checkpoint,) = run.checkpoints.glob("*.pt")
-    return load_tensors(checkpoint)["experience"]["replay"]["held"]["violation_cost"].double()
+    return load_tensors(checkpoint)["replay"]["held"]["violation_cost"].double()

@@ -16,7 +16,7 @@ from rsq.cpu import cores, one_thread
 from rsq.errors import Interrupted, RsqError, say
 from rsq.storage import write_text
 
-FIGURES = Path(__file__).parents[1] / "figures"
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 SWEEPS = {
     each.__name__: each
     for each in (sweeps.ours, sweeps.published, sweeps.simulator, sweeps.estimators, sweeps.budgets, sweeps.ablations)

@@ -9,7 +9,6 @@ from sweeps import RECIPES, TASK
 from rsq.errors import InputError, say
 from rsq.study import tables
 from rsq.study.compare import Row, compare
-from rsq.study.page import write_page
 
 BLOCKS = {
     "simulator": "Published, on the simulator",
@@ -42,9 +41,6 @@ def _results(out: Path, figures: Path) -> list[str]:
     blocks = {title: [row for row in rows if _folder(row).parent.name == block] for block, title in BLOCKS.items()}
     draw_curves({title: {_recipe(row): row for row in each} for title, each in blocks.items() if each}, figures)
     rows = [row for each in blocks.values() for row in each]
-    for row in rows:
-        row.group.label = f"{_name(row)} trained on {row.group.settings['env.id']}"
-    write_page(comparison, out / "report.html")
 
     theirs = [[f"The paper's {name}", "simulator", "not given", "not given", *own] for name, own in PAPERS_OWN.items()]
     like_theirs = [

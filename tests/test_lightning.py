@@ -1,0 +1,152 @@
+"""Lightning's own callbacks and loggers, and a user's, beside rsq's. And a fit in a real notebook kernel."""
+
+import queue
+import re
+from pathlib import Path
+
+import pytest
+from jupyter_client.manager import start_new_kernel
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from test_runs import assert_same
+from toys import TINY
+
+import rsq
+from rsq.run import Run
+from rsq.storage import load_tensors
+
+# A hundred epochs of one round. The first episodes end in the third.
+NOISE = [*TINY, "env.id=toys:Noise-v0", "train.frames=2000", "train.frames_per_update=20", "env.max_steps=70"]
+SHORT = [*NOISE, "train.frames=200"]
+pytestmark = pytest.mark.usefixtures("command")
+
+
+def fit(recipe, overrides, **options):
+    return Run(rsq.fit(recipe, overrides, options.pop("out", "run"), **options))
+
+
+def never_better(monitor, patience=2):
+    return EarlyStopping(monitor, min_delta=1e9, patience=patience)
+
+
+@pytest.mark.parametrize(
+    ("monitor", "frames"), [("loss/total", 80), ("episode/return", 120), ("validation/return", 660)]
+)
+def test_early_stopping_ends_with_a_scored_policy(command, monitor, frames):
+    run = fit("rho095", NOISE, callbacks=[stopper := never_better(monitor)])
+    assert run.finished() and run.info()["frames"] == run.metrics()[-1]["frames"] == frames
+    assert f"stopped training after {frames} of 2,000 frames" in run.info()["notes"][0] and stopper.strict
+    assert run.scores()[0]["episodes"] == 10 and run.info()["validation"]["risk"] == 140
+    assert rsq.load_policy("run")([0, 0]) in (0, 1) and command("compare", "run").code == 0
+
+
+@pytest.mark.parametrize("monitor", ["epsiode/return", "episode/retrun"])
+def test_a_mistyped_metric_is_lightnings_own_error(monitor):
+    with pytest.raises(RuntimeError, match=f"`{monitor}` which is not available"):
+        fit("qr", NOISE, callbacks=[EarlyStopping(monitor)])
+
+
+class Mine(Callback):
+    def __init__(self, stop_at=None, fail_at=None):
+        self.rounds, self.gradients, self.stop_at, self.fail_at = 0, 0, stop_at, fail_at
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.gradients += all(each.grad is not None for each in optimizer.param_groups[0]["params"])
+
+    def on_train_batch_end(self, trainer, module, *_):
+        self.rounds += 1
+        assert self.rounds != self.fail_at
+        module.log("mine/rounds", self.rounds)
+        self.loss = trainer.callback_metrics["loss/total"]
+        trainer.should_stop |= trainer.global_step == self.stop_at
+
+    def on_train_epoch_end(self, trainer, module):
+        module.log("mine/epoch", trainer.current_epoch)
+
+    def state_dict(self):
+        return {"rounds": self.rounds}
+
+    def load_state_dict(self, state):
+        self.rounds = state["rounds"]
+
+
+def test_a_users_callback_sees_each_step_logs_and_changes_nothing():
+    run, plain = fit("rho095", SHORT, callbacks=[mine := Mine()]), fit("rho095", SHORT, out="plain")
+    rows = run.metrics()
+    assert mine.gradients == rows[-1]["updates"] == 9 and mine.loss == rows[-1]["loss/total"]
+    assert [(row.pop("mine/rounds"), row.pop("mine/epoch")) for row in rows] == [(n + 1, n) for n in range(9)]
+    assert rows == plain.metrics()
+    assert_same(*(load_tensors(each.policy_file) for each in (run, plain)))
+
+
+def test_a_users_callback_stops_a_fit_within_an_epoch():
+    run = fit("rho095", [*NOISE, "train.frames=1e9", "train.buffer=5000"], callbacks=Mine(stop_at=64))
+    assert run.finished() and run.info()["frames"] == 1920 and run.info()["validation"]["episodes"] < 10
+
+
+def test_a_callbacks_state_is_resumed():
+    words = [*SHORT, "train.checkpoint_seconds=0"]
+    with pytest.raises(AssertionError):
+        fit("qr", words, callbacks=[Mine(fail_at=5)])
+    run = fit("qr", words, callbacks=[Mine()], resume=True)
+    assert [row["mine/rounds"] for row in run.metrics()] == list(range(1, 10))
+
+
+def test_a_state_that_could_not_be_loaded_stays_out_of_the_checkpoint(capsys):
+    class Odd(Callback):
+        def state_dict(self):
+            return {"folder": Path()}
+
+    (checkpoint,) = fit("qr", SHORT, callbacks=[Odd()]).checkpoints.iterdir()
+    assert load_tensors(checkpoint)["callbacks"] == {} and capsys.readouterr().err.count("will lack it") == 1
+
+
+def test_tensorboard_gets_every_row_and_the_scores_beside_lightnings_other_parts():
+    board, callbacks = TensorBoardLogger("board"), [LearningRateMonitor(), ModelCheckpoint("own"), TQDMProgressBar()]
+    run = fit("rho095", SHORT, loggers=[board, table := CSVLogger("table")], callbacks=callbacks)
+    events = EventAccumulator(board.log_dir).Reload()
+    logged = {each.step: each.value for each in events.Scalars("loss/total")}
+    assert logged == pytest.approx({row["frames"]: row["loss/total"] for row in run.metrics()})
+    assert events.Scalars("eval/cost_mean")[0].value == run.scores()[0]["cost_mean"]
+    assert "beta: 0.95" in Path(board.log_dir, "hparams.yaml").read_text() and list(Path("own").glob("*.ckpt"))
+    assert "eval/cost_mean" in Path(table.log_dir, "metrics.csv").read_text() and "lr-Adam" in run.metrics()[0]
+
+
+@pytest.mark.parametrize("given", [{"callbacks": [EarlyStopping]}, {"loggers": "board"}])
+def test_what_is_no_callback_or_logger_is_refused(given):
+    with pytest.raises(rsq.InputError, match=r"not an instance of a (Callback|Logger)"):
+        fit("qr", SHORT, **given)
+    assert not Path("run").exists()
+
+
+def test_a_fit_in_a_notebook_shows_progress_and_is_interrupted_and_resumed():
+    words = [*TINY, "env.steps=100", "eval.env=arena", "train.frames=2e5", "train.frames_per_update=200"]
+    kernel, client = start_new_kernel(cwd=Path.cwd())
+
+    def cell(code, interrupt_on=None):
+        """What it printed, and its error."""
+        sent, text, error = client.execute(code), "", None
+        while True:
+            try:
+                message = client.get_iopub_msg(timeout=120)
+            except queue.Empty:
+                pytest.fail(text)
+            content = message["content"] if message["parent_header"].get("msg_id") == sent else {}
+            text, error = text + content.get("text", ""), content if "ename" in content else error
+            if interrupt_on and re.search(interrupt_on, text):
+                interrupt_on = kernel.interrupt_kernel()
+            if content.get("execution_state") == "idle":
+                return text, error
+
+    try:
+        text, error = cell(f"import rsq; rsq.fit('qr', {words}, 'run')", interrupt_on=r"\rTraining [1-9]\d?% ")
+        (shown,) = error["traceback"]
+        assert "in a checkpoint" in shown and "resume=True" in shown and not Run("run").finished()
+        text, error = cell(f"rsq.fit('qr', {words}, 'run', resume=True)")
+        assert error is None and "Resuming run" in text and re.search(r"\rTraining 100% .*return", text)
+    finally:
+        client.stop_channels()
+        kernel.shutdown_kernel(now=True)
+    assert Run("run").metrics() == fit("qr", words, out="alone").metrics()
