@@ -5,27 +5,81 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
+import torch
 from test_arena import SNAPSHOTS
+from test_runs import contents
 
 import rsq
-from rsq.run import FORMAT, Run
+from rsq.legacy import FORMAT
+from rsq.policy import load_agent
+from rsq.run import Run
 from rsq.storage import load_tensors
+from rsq.study.sweep.plan import plan
 
 DATA = Path(__file__).parent / "data"
-# What the release that wrote each folder made of the first three snapshots: (action, risk).
-RECORDED = {1: [([1, 1], 0.3475), ([1, -1], 1.6979), ([1, -1], 1.1909)]}
+CARS = [np.array(each["observation"]) for each in SNAPSHOTS[:4]]
+PATIENTS = [{"grams": np.float32([grams]), "weak_kidneys": weak} for grams in (25e3, 70e3) for weak in (0, 1)]
+# What the release that wrote each folder made of those observations: (action, risk).
+RECORDED = {
+    "1": (CARS, [([1, 1], 0.3475), ([1, -1], 1.6979), ([1, -1], 1.1909), ([1, -1], 0.6168)]),
+    "1-unfinished": (CARS, [([1, 0], 0.0055), ([1, 0], 0.019), ([1, 0], 0.021), ([0, -1], 0.0378)]),
+    "1-box": (PATIENTS, [([25], 0.0779), ([0], 0.0673), ([75], 0.3739), ([50], 0.0359)]),
+}
+UNFINISHED = [name for name in RECORDED if name.endswith("unfinished")]
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_an_old_run_opens_whole(command, version):
-    run = Run.open(shutil.copytree(DATA / f"run-format-{version}", "old"))
-    policy = rsq.load_policy("old")
-    for snapshot, (action, risk) in zip(SNAPSHOTS, RECORDED[version], strict=False):
-        observation = np.array(snapshot["observation"])
-        assert (policy(observation).tolist(), policy.risk(observation)) == (action, pytest.approx(risk, abs=1e-3))
-    assert run.metrics()[-1]["frames"] >= 30_000
-    assert all(load_tensors(path)["rows"] for path in run.checkpoints.iterdir())
-    assert json.loads(command("eval", "old", "--episodes", "1", "--json").out)["episodes"] == 5
-    assert "arena" in command("compare", "old").out
+@pytest.fixture
+def old(command, name):
+    return Run.open(shutil.copytree(DATA / f"run-format-{name}", "old"))
+
+
+def test_every_format_has_a_fixture():
+    assert {int(name.partition("-")[0]) for name in RECORDED} == set(range(1, FORMAT + 1))
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_it_gives_the_same_actions_also_when_exported(command, old, name):
+    before, policy, (observations, recorded) = contents("old"), rsq.load_policy("old"), RECORDED[name]
+    expected = [(action, pytest.approx(risk, abs=1e-3)) for action, risk in recorded]
+    assert [(policy(each).tolist(), policy.risk(each)) for each in observations] == expected
+    assert command("export", "old", "--out", "policy.onnx").code == 0
+    arrays = {"observation": np.array(observations)}
+    if observations is PATIENTS:
+        arrays = {f"observation.{key}": np.array([each[key] for each in PATIENTS]) for key in PATIENTS[0]}
+    actions, risks = onnxruntime.InferenceSession("policy.onnx").run(None, arrays)
+    assert list(zip(actions.tolist(), risks.tolist(), strict=True)) == expected and contents("old") == before
+
+
+@pytest.mark.parametrize("name", [name for name in RECORDED if name not in UNFINISHED])
+def test_a_finished_run_is_scored_compared_and_swept_with_new_ones(command, old):
+    (saved,) = old.scores()
+    scored = json.loads(command("eval", "old", "--episodes", "1", "--json", "--trust").out)
+    assert scored.keys() == saved.keys() and scored["per_episode"].keys() == saved["per_episode"].keys()
+    assert scored["per_episode"]["return"] == pytest.approx(saved["per_episode"]["return"], abs=1e-3)
     assert "already finished" in command("fit", "old/recipe.yaml", "--out", "old", "--resume").err
+    assert [job.run.path for job in plan(["old/recipe.yaml"], [], Path())] == [old.path]
+    assert command("fit", "old/recipe.yaml", "seed=1", "--out", "new").code == 0
+    (row,) = json.loads(command("compare", "old", "new", "--json").out)
+    assert row["seeds"] == [0, 1] and Run("new").metrics()[-1].keys() == old.metrics()[-1].keys()
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_a_new_run_starts_from_it(old):
+    still = ["train.start_from=old", "train.frames=1100", "train.learning_rate=1e-12", "eval.episodes=0"]
+    new = Run(rsq.fit("old/recipe.yaml", [*still, "wandb.mode=disabled"], "new"))
+    torch.testing.assert_close(*(load_agent(each).network.state_dict() for each in (old, new)), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_an_unfinished_run_resumes_to_its_end(command, old):
+    rows, wandb_id = old.metrics(), old.info()["wandb_id"]
+    result = command("fit", "old/recipe.yaml", "--out", "old", "--resume")
+    assert result.code == 0 and f"Resuming old at frame {rows[-1]['frames']:,.0f}" in result.err
+    assert old.finished() and (old.info()["format"], old.info()["wandb_id"]) == (FORMAT, wandb_id) and old.scores()
+    after = old.metrics()
+    assert after[: len(rows)] == rows and after[-1]["frames"] >= 20_000
+    assert [row["updates"] for row in after] == list(range(1, len(after) + 1))
+    state = load_tensors(max(old.checkpoints.iterdir()))
+    assert state["optimiser"]["state"][0]["step"] == len(after) and len(state["steering"]["candidates"]) == 8

@@ -24,8 +24,9 @@ from wandb.proto.wandb_internal_pb2 import Record
 import rsq
 from rsq.cli import main
 from rsq.cpu import free_memory
+from rsq.legacy import FORMAT
 from rsq.recipe import load_recipe
-from rsq.run import FORMAT, Run
+from rsq.run import Run
 from rsq.storage import load_tensors
 
 # Twenty rounds, each with a checkpoint, in a buffer that wraps.

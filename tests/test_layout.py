@@ -1,0 +1,60 @@
+"""What each package may know of the others, and the script that installs them."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+REGISTRIES = {"envs", "features", "networks", "losses", "risk"}
+ABOVE = {"cli", "study", "training"}
+STRANGERS = {
+    "training": {"cli", "study"},
+    "evaluation": ABOVE,
+    "policy": ABOVE | {"evaluation"},
+    "goal": ABOVE,
+    **{name: ABOVE | {"evaluation", "policy", "recipe"} | (REGISTRIES - {name}) for name in REGISTRIES},
+}
+
+
+def source(package):
+    return "".join(path.read_text("utf-8") for path in (ROOT / "rsq" / package).rglob("*.py"))
+
+
+@pytest.mark.parametrize("package", STRANGERS)
+def test_a_package_imports_none_of_its_strangers(package):
+    imported = set(re.findall(r"(?:from|import) rsq\.(\w+)", source(package)))
+    assert imported & STRANGERS[package] <= ({"risk"} if package == "losses" else set())
+
+
+@pytest.mark.parametrize("package", ["training", "evaluation", "policy", "recipe", "study", "envs"])
+def test_the_core_knows_nothing_of_goal_tasks(package):
+    words = r"rsq\.goal|\bstalled|detour|shaping" + ("" if package == "envs" else r"|goals?\b[\"']")
+    assert not re.findall(words, source(package))
+
+
+def install(folder, python):
+    shutil.copy(ROOT / "install.sh", folder)
+    variables = {name: value for name, value in os.environ.items() if not name.startswith("PIP_")}
+    variables |= {"PYTHON": str(python), "PIP_NO_INDEX": "1", "PIP_CONFIG_FILE": os.devnull}  # so it stops at torch
+    return subprocess.run([folder / "install.sh"], env=variables, capture_output=True, text=True).stderr
+
+
+def test_install_names_a_python_that_is_too_old_or_missing(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.version_info = (3, 10, 4)")
+    (old := tmp_path / "python3").write_text(f'#!/bin/sh\nPYTHONPATH={tmp_path} exec {sys.executable} "$@"')
+    old.chmod(0o755)
+    assert "needs Python 3.11 or later" in install(tmp_path, old)
+    assert "there is no python0" in install(tmp_path, "python0") and not (tmp_path / ".venv").exists()
+
+
+def test_install_reuses_only_a_venv_of_the_same_python(tmp_path):
+    (other := tmp_path / ".venv/bin/python").parent.mkdir(parents=True)
+    other.write_text("#!/bin/sh\necho 3.12.1")
+    other.chmod(0o755)
+    assert "another Python" in install(tmp_path, sys.executable) and (tmp_path / ".venv-old/bin/python").exists()
+    assert "another Python" not in (again := install(tmp_path, sys.executable)) and "Installing into .venv" in again
