@@ -2,7 +2,7 @@
 
 import re
 import sys
-from pathlib import Path
+import tempfile
 
 import nox
 
@@ -48,7 +48,7 @@ def lowest(session: nox.Session) -> None:
     session.install(".", *(re.sub(r">=([\d.]+).*", r"==\1", each) for each in declared))
     session.install("--no-deps", "safety-gymnasium==1.0.0")
     short = ["train.frames=2e4", "env.steps=100", "eval.seeds=0", "eval.episodes=1", "wandb.mode=offline"]
-    with session.chdir(Path(session.create_tmp()).resolve()):
+    with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
         session.run("rsq", "fit", "rho095", *short, "--out", "runs/fit")
         session.run("rsq", "export", "runs/fit", "--out", "policy.onnx")
         session.run("python", "-c", "import onnxruntime; onnxruntime.InferenceSession('policy.onnx')")

@@ -74,10 +74,9 @@ def is_plain(data: Any) -> bool:
     """Whether `load_tensors` would take it."""
     import torch
 
-    with contextlib.suppress(Exception), io.BytesIO() as file:
-        torch.save(data, file)
-        torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-        return True
+    with contextlib.suppress(Exception):
+        torch.save([data], file := io.BytesIO())
+        return bool(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     return False
 
 

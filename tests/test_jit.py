@@ -10,7 +10,7 @@ DIGEST = """
 import hashlib, numpy as np, torch, rsq
 from rsq.envs import environments
 from rsq.losses.pinball import quantile_huber
-from rsq.policy.heads import Outputs
+from rsq.policy.network import Outputs
 from rsq.goal.geometry import geometry
 
 batch = environments.make("arena").make(200)

@@ -106,7 +106,8 @@ def test_a_loss_of_its_own_reads_every_actions_quantiles():
     class Every(rsq.losses.Loss):
         def terms(self, prediction, estimator):
             assert prediction.quantiles.shape == (8, 1, 2, 4) and isinstance(prediction, rsq.losses.Prediction)
-            return {"total": (prediction.quantiles - torch.tensor([[1.0], [0.0]])).square().mean()}
+            quantiles, *_ = prediction._replace(weight=1)
+            return {"total": (quantiles - torch.tensor([[1.0], [0.0]])).square().mean()}
 
     short = ["env.id=toys:Bandit-v0", "train.frames=60", "train.batch=8", "network.quantiles=4", "eval.episodes=0"]
     assert rsq.load_policy(rsq.fit("qr", ["loss.name=every", *short, "wandb.mode=disabled"], "run"))(0) == 1

@@ -1,5 +1,6 @@
 """The commands about recipes, which train nothing: check, list and schema."""
 
+import json
 from argparse import Namespace
 from typing import Any
 
@@ -30,8 +31,6 @@ def list_parts(options: Namespace) -> None:
 
 def schema(options: Namespace) -> None:
     """Print the JSON Schema of recipe files, for editors."""
-    import json
-
     from rsq.recipe import recipe_schema
 
     _import_all(options.modules)

@@ -1,11 +1,13 @@
 """The commands that make or use a run: fit, eval, render and export."""
 
 import contextlib
+import json
 import sys
 from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
+import rsq
 from rsq.cli.arguments import add_command, add_recipe, add_run, add_trust
 from rsq.errors import say
 
@@ -27,7 +29,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("runs", nargs="+", metavar="RUN", help="a run folder; several are drawn side by side")
     add_trust(parser)
     parser.add_argument("--out", required=True, type=Path, metavar="FILE.gif", help="the file to write")
-    parser.add_argument("--env", metavar="ID", help="arena or a Goal task (default: as for eval, from the first run)")
+    parser.add_argument("--env", metavar="ID", help="default: as for eval, from the first run")
     parser.add_argument("--seed", type=int, metavar="N", help="the episode's seed, as eval prints it (default: 0)")
     parser.add_argument("--worst", action="store_true", help="replay the first run's worst evaluation episode")
 
@@ -38,11 +40,7 @@ def add_commands(commands: Any) -> None:
 
 def fit(options: Namespace) -> None:
     """Train a policy, and score it."""
-    from rsq import training
-    from rsq.run import Run
-
-    run = Run(training.fit(options.recipe, options.overrides, options.out, resume=options.resume))
-
+    run = _opened(rsq.fit(options.recipe, options.overrides, options.out, resume=options.resume))
     from rsq.evaluation.report import print_scores
 
     print_scores(run.scores())
@@ -51,17 +49,11 @@ def fit(options: Namespace) -> None:
 
 def evaluate(options: Namespace) -> None:
     """Score a run's policy, with intervals and a verdict on its budget."""
-    import json
-
-    from rsq.run import Run
-
-    Run.open(options.run)  # before the slow imports
-
-    from rsq import evaluation
+    _opened(options.run)
     from rsq.evaluation.report import print_scores
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
-        score = evaluation.evaluate(
+        score = rsq.evaluate(
             options.run, env=options.env, seeds=options.seeds, episodes=options.episodes, trust=options.trust
         )
     if options.json:
@@ -72,11 +64,8 @@ def evaluate(options: Namespace) -> None:
 
 def render(options: Namespace) -> None:
     """Draw an episode from above, as a GIF."""
-    from rsq.run import Run
-
     for run in options.runs:
-        Run.open(run)  # before the slow imports
-
+        _opened(run)
     from rsq.evaluation.report import number
     from rsq.study.render import render
 
@@ -92,16 +81,19 @@ def render(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     """Write a run's policy as one ONNX file."""
-    from rsq.run import Run
-
-    run = Run.open(options.run)
-    run.check_output(options.out)
-
+    (run := _opened(options.run)).check_output(options.out)
     from rsq.policy import load_agent
     from rsq.policy.export import export_onnx
 
     export_onnx(load_agent(run, options.trust), options.out)
     say(f"Wrote {options.out}")
+
+
+def _opened(path: str | Path) -> Any:
+    """Call it before the slow imports, so that a wrong folder is refused at once."""
+    from rsq.run import Run
+
+    return Run.open(path)
 
 
 def _seeds(text: str) -> list[int]:

@@ -1,6 +1,8 @@
 """The commands over many runs: sweep and compare."""
 
+import json
 import os
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -27,8 +29,6 @@ def add_commands(commands: Any) -> None:
 
 def sweep(options: Namespace) -> None:
     """Train every combination of recipes and comma-separated overrides."""
-    import shlex
-
     from rsq.study.sweep import sweep
 
     # A sweep's own folders have = in their names. os.path answers no where pathlib raises, for a name too long.
@@ -44,8 +44,6 @@ def sweep(options: Namespace) -> None:
 
 def compare(options: Namespace) -> None:
     """Compare runs over their seeds, as a table, a page or a W&B run."""
-    import json
-
     from rsq.study import tables
     from rsq.study.compare import compare
 

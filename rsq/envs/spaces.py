@@ -69,11 +69,8 @@ class Spaces:
         return action.copy() if action.ndim or action.dtype.kind == "f" else int(action)
 
     def to_data(self) -> dict[str, Any]:
-        return {
-            "leaves": tuple(map(tuple, self.leaves)),
-            "actions": self.actions.tolist(),
-            "dtype": self.actions.dtype.name,
-        }
+        leaves = tuple(map(tuple, self.leaves))
+        return {"leaves": leaves, "actions": self.actions.tolist(), "dtype": self.actions.dtype.name}
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:

@@ -3,13 +3,14 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from rsq.cpu import cores, one_thread
-from rsq.envs import Environment, Gym, environments
+from rsq.envs import Environment, environments
 from rsq.envs.base import Batch
+from rsq.envs.gym import Gym, id_of
 from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.spaces import Spaces
@@ -22,8 +23,6 @@ from rsq.progress import progress
 from rsq.recipe.model import Eval
 from rsq.registry import OptionError, import_user_module, validate
 from rsq.run import Run
-
-__all__ = ["evaluate"]
 
 SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "max_steps", "fast")
 
@@ -64,19 +63,14 @@ def environment_of(run: Run, env: Any, trust: bool) -> Environment:
         env = settings["eval"]["env"] or settings["env"]["id"]
         run.check_import(env, trust)
     elif isinstance(env, str) and ":" in env:
-        import_user_module(env.rpartition(":")[0])  # it may hold the run's loss or estimator too
+        import_user_module(env.rpartition(":")[0])  # it may hold the run's other parts too
     return like(settings["env"], env)
 
 
 def like(trained: dict[str, Any], env: Any) -> Environment:
     """`env`, which is an id or as for `rsq.fit`, with the options that it shares with the `trained` environment."""
     if not isinstance(env, str):
-        from rsq.envs.gym.stepper import factory_of
-
-        env_id, factory = factory_of(env)
-        options = like(trained, env_id)
-        assert isinstance(options, Gym)
-        return options.built_by(factory)
+        return cast(Gym, like(trained, id_of(env))).built_by(env)
     env, kind = environments.resolve(env)
     same = env.rpartition(":")[2] == trained["id"].rpartition(":")[2]
     names = [name for name in (trained if same else SHARED_OPTIONS) if name in trained and name in kind.model_fields]
@@ -126,7 +120,7 @@ def validating(
 
 
 def score_on(
-    agent: Agent, env: Environment, protocol: Eval, threads: int, pause: Callable[[], None] = lambda: None
+    agent: Agent, env: Environment, protocol: Eval, threads: int, pause: Callable[[], object] = lambda: None
 ) -> dict[str, Any]:
     """Play and score the episodes of `protocol`. `pause` is called between steps."""
     series = list(dict.fromkeys(protocol.seeds))

@@ -1,6 +1,5 @@
 """What the network is told of an observation. Importing this package does not import torch."""
 
 from rsq.features.base import Features, features
-from rsq.features.readings import Normalised, Raw
 
 register = features.register

@@ -1,4 +1,4 @@
-"""The interface of input features, and the registry of them."""
+"""The interface of input features, the registry of them, and the two that leave the readings as they are."""
 
 from typing import ClassVar
 
@@ -31,3 +31,15 @@ class Features(Options):
 
 
 features = Registry("features", Features)
+
+
+@features.register("normalised")
+class Normalised(Features):
+    """Each reading, in standard deviations from its mean."""
+
+
+@features.register("raw")
+class Raw(Features):
+    """Each reading as it is."""
+
+    standardised: ClassVar[bool] = False

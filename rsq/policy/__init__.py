@@ -11,8 +11,6 @@ from rsq.policy.agent import Agent
 from rsq.run import Run
 from rsq.storage import load_tensors
 
-__all__ = ["Policy", "load_policy"]
-
 
 class Policy:
     """Call it with the environment's own observation to get the action that `env.step` takes.

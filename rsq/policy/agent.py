@@ -14,9 +14,8 @@ from rsq.legacy import FORMAT
 from rsq.losses import Loss, Penalised, losses
 from rsq.losses.base import TASK, VIOLATION
 from rsq.networks import Network, networks
-from rsq.policy.heads import Outputs
 from rsq.policy.inputs import Inputs
-from rsq.policy.network import QuantileNetwork
+from rsq.policy.network import Outputs, QuantileNetwork
 from rsq.risk import Estimator, estimators
 
 
@@ -25,10 +24,6 @@ class Agent(nn.Module):
 
     The network predicts the stage and violation costs in multiples of `units` [2].
     """
-
-    weight: Tensor
-    units: Tensor
-    barred: Tensor
 
     def __init__(
         self, spaces: Spaces, features_name: str, action_repeat: int, network: Network, loss: Loss, estimator: Estimator
@@ -41,9 +36,8 @@ class Agent(nn.Module):
         heads, quantiles = loss.outputs(network.quantiles)
         with _blamed(f"network.name: {network.name}"):
             self.network = QuantileNetwork(network, self.inputs.size, heads, len(spaces.actions), quantiles)
-        self.register_buffer("weight", torch.zeros(()))
-        self.register_buffer("units", torch.ones(2, dtype=torch.float64))
-        self.register_buffer("barred", torch.zeros(len(spaces.actions)), persistent=False)
+        self.weight, self.units = nn.Buffer(torch.zeros(())), nn.Buffer(torch.ones(2, dtype=torch.float64))
+        self.barred = nn.Buffer(torch.zeros(len(spaces.actions)), persistent=False)
         self.barred[self.inputs.features.barred(spaces)] = torch.inf
         self.eval()
 

@@ -19,12 +19,9 @@ from rsq.storage import replacing
 class _Deployed(nn.Module):
     """From the arrays of raw observations, each [batch, ...], to the actions that `env.step` takes and their risk."""
 
-    actions: Tensor
-
     def __init__(self, agent: Agent) -> None:
         super().__init__()
-        self.agent = agent
-        self.register_buffer("actions", torch.from_numpy(agent.spaces.actions))
+        self.agent, self.actions = agent, nn.Buffer(torch.from_numpy(agent.spaces.actions))
 
     def forward(self, leaves: list[Tensor]) -> tuple[Tensor, Tensor]:
         readings = torch.cat([leaf.to(self.agent.inputs.dtype).reshape(leaf.shape[0], -1) for leaf in leaves], -1)

@@ -19,10 +19,6 @@ class Inputs(nn.Module):
     What is slow to compute belongs to the first step. What is bulky, or changes during training, to the second.
     """
 
-    mean: Tensor
-    variance: Tensor
-    count: Tensor
-
     def __init__(self, spaces: Spaces, features: Features) -> None:
         super().__init__()
         features.check(spaces)
@@ -42,9 +38,8 @@ class Inputs(nn.Module):
             )
         exact = features.standardised and not computed and spaces.dtype.itemsize > 4
         self.dtype = torch.float64 if exact else torch.float32
-        self.register_buffer("mean", torch.zeros(len(self.continuous), dtype=torch.float64))
-        self.register_buffer("variance", torch.zeros(len(self.continuous), dtype=torch.float64))
-        self.register_buffer("count", torch.zeros((), dtype=torch.float64))
+        shapes = len(self.continuous), len(self.continuous), ()
+        self.mean, self.variance, self.count = (nn.Buffer(torch.zeros(each, dtype=torch.float64)) for each in shapes)
 
     def perceive(self, readings: Tensor) -> Tensor:
         """Observations [batch, stored] of `readings` [batch, n]. Those that training never saw stay zero."""
@@ -56,11 +51,11 @@ class Inputs(nn.Module):
         if not self.features.standardised or not self.continuous:
             return
         offsets = observations[:, self.continuous].double() - self.mean
-        self.count += len(offsets)
+        self.count.add_(len(offsets))
         share = len(offsets) / self.count
         variance, shift = torch.var_mean(offsets, 0, correction=0)
-        self.mean += share * shift
-        self.variance += share * (variance - self.variance + (1 - share) * shift**2)
+        self.mean.add_(share * shift)
+        self.variance.add_(share * (variance - self.variance + (1 - share) * shift**2))
 
     def forward(self, observations: Tensor) -> Tensor:
         """Inputs [batch, size]: continuous readings, then each discrete one as a one-hot vector."""

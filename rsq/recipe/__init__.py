@@ -6,5 +6,3 @@ from rsq.recipe.model import Recipe
 from rsq.recipe.parse import read_yaml
 from rsq.recipe.schema import recipe_schema
 from rsq.recipe.write import dump_recipe, flatten
-
-__all__ = ["Recipe", "dump_recipe", "flatten", "load_recipe", "read_yaml", "recipe_schema", "shipped_recipes"]

@@ -2,7 +2,6 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
 from itertools import pairwise
 from types import NoneType
 from typing import Any, NamedTuple, TypeVar, get_origin
@@ -15,6 +14,7 @@ from rsq.legacy import MOVED_KEYS
 from rsq.recipe.convert import convert, members
 from rsq.recipe.entry import Entry, scalar
 from rsq.recipe.model import PARTS, Recipe
+from rsq.recipe.write import flatten
 from rsq.registry import OptionError, Options, Registry, suggest, validate
 
 T = TypeVar("T", bound=Options)
@@ -144,16 +144,10 @@ def _unknown(cls: type[Options], key: str, prefix: str, values: dict[str, Any]) 
         return "belongs at the top level of a recipe file."
     part = PARTS.get(prefix.rstrip("."))
     owner = f" for the {part.kind} {values[part.key]!r}" if part else ""
-    if elsewhere := [each for each in _keys(Recipe()) if each.rpartition(".")[2] == key and each != prefix + key]:
+    known = [*Recipe.model_fields, *flatten(Recipe().model_dump())]
+    if elsewhere := [each for each in known if each.rpartition(".")[2] == key and each != prefix + key]:
         return f"unknown key{owner}. Did you mean {' or '.join(map(repr, elsewhere))}?"
     return f"unknown key{owner}. {suggest(key, [*cls.model_fields, *['extends'] * (not prefix)])}"
-
-
-def _keys(options: Options, prefix: str = "") -> Iterator[str]:
-    for key, value in options:
-        yield prefix + key
-        if isinstance(value, Options):
-            yield from _keys(value, f"{prefix}{key}.")
 
 
 def _percentage(entry: Entry, field: FieldInfo) -> str:

@@ -16,9 +16,7 @@ def listing() -> str:
     lines = ["recipes", *(f"  {name}" for name in shipped_recipes())]
     for section, registry in PARTS.items():
         lines += ["", f"{section}.{registry.key}"]
-        others = [
-            (f"{each.ids}..." if each.ids else "any other id", each) for each in reversed(families) if section == "env"
-        ]
+        others = [(f"{each.ids or 'any other id'}...", each) for each in reversed(families) if section == "env"]
         for name, cls in [*registry.items(), *others]:
             lines += [f"  {name}: {_summary(cls)}", *(f"    {line}" for line in _options(cls, registry.key))]
             if issubclass(cls, Environment):
@@ -44,7 +42,5 @@ def _summary(cls: type) -> str:
 def _options(cls: type[Options], key: str = "") -> Iterator[str]:
     for name, field in cls.model_fields.items():
         if name != key:
-            default = (
-                "?" if field.is_required() else json.dumps(field.get_default(call_default_factory=True), default=str)
-            )
-            yield f"{name + '=' + default:28} {field.description or ''}".rstrip()
+            default = json.dumps(field.get_default(call_default_factory=True), default=str)
+            yield f"{name + '=' + ('?' if field.is_required() else default):28} {field.description or ''}".rstrip()

@@ -15,7 +15,7 @@ def recipe_schema() -> dict[str, Any]:
     named = {section: registry.items() for section, registry in PARTS.items()}
     classes = {section: [cls for _, cls in parts] for section, parts in named.items()}
     classes["env"] += families
-    every_class = dict.fromkeys([Recipe, *(cls for family in classes.values() for cls in family)])
+    every_class: dict[Any, None] = dict.fromkeys([Recipe, *(cls for family in classes.values() for cls in family)])
     references, schema = models_json_schema([(cls, "validation") for cls in every_class])
     definitions = schema["$defs"]
     for definition in definitions.values():
@@ -28,11 +28,7 @@ def recipe_schema() -> dict[str, Any]:
             "description": Recipe.model_fields[section].description or f"The {registry.kind} and its options.",
             **_part(registry, {name: of[cls] for name, cls in named[section]}, variants),
         }
-    extends = {
-        "type": "string",
-        "description": "A path or a shipped name to start from.",
-        "examples": shipped_recipes(),
-    }
+    extends = {"type": "string", "description": "A path or shipped name to start from.", "examples": shipped_recipes()}
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         **of[Recipe],

@@ -99,7 +99,9 @@ def kde(
         _moments(block, mass, width)
         for lane in range(block.shape[1]):
             width[lane] = ZERO if width[lane] == ZERO else factor * width[lane] + fixed
-        _divide(block, width)
+        for i in range(count):
+            for lane in range(lanes):
+                block[i, lane] /= width[lane] + TINY
         root.fill(start)
         for limit in limits:
             _rough_tails(block, root, mass, density)
@@ -159,13 +161,6 @@ def _moments(block: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None
             deviation[lane] += ((block[i, lane] - mean[lane]) * scale[lane]) ** 2
     for lane in range(block.shape[1]):
         deviation[lane] = np.sqrt(deviation[lane] / float32(max(count - 1, 1))) / scale[lane]
-
-
-@kernel
-def _divide(block: np.ndarray, width: np.ndarray) -> None:
-    for i in range(len(block)):
-        for lane in range(block.shape[1]):
-            block[i, lane] /= width[lane] + TINY
 
 
 @kernel

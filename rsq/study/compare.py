@@ -19,8 +19,6 @@ from rsq.evaluation.scores import EMPIRICAL, REDUCERS, RESAMPLES, Reducers, inte
 from rsq.run import Run
 from rsq.study.groups import Group, Member, Scored, describe, differing, find_runs, group_runs, printable, varied_keys
 
-__all__ = ["Comparison", "Estimate", "Row", "compare"]
-
 OF_EPISODES: Reducers = {
     **REDUCERS,
     "cost_to_go": lambda episodes: episodes["cost_to_go"].mean(-1),

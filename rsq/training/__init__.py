@@ -5,12 +5,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rsq.envs import Gym
+from rsq.envs.gym import Gym, id_of
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, load_recipe
 from rsq.run import Run
-
-__all__ = ["fit"]
 
 
 def fit(
@@ -39,34 +37,20 @@ def fit(
         say(f"{run.path} has already finished.")
         return run.path
 
-    from lightning.pytorch import Callback
-    from lightning.pytorch.loggers import Logger
-
     from rsq.training.job import run_job
 
-    run_job(resolved, run, resume, _all_of(Callback, callbacks), _all_of(Logger, loggers))
+    run_job(resolved, run, resume, callbacks, loggers)
     return run.path
-
-
-def _all_of(kind: type, given: Any) -> list[Any]:
-    listed = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-    if wrong := [each for each in listed if not isinstance(each, kind)]:
-        raise InputError(f"{wrong[0]!r} is not an instance of a {kind.__name__} from lightning.pytorch.")
-    return listed
 
 
 def _with_environment(source: Any, overrides: Sequence[str] | Mapping[str, Any], env: Any) -> Recipe:
     if env is None:
         return load_recipe(source, overrides)
-    env_id, factory = env, None
-    if not isinstance(env, str):
-        from rsq.envs.gym.stepper import factory_of
-
-        env_id, factory = factory_of(env)
     if isinstance(overrides, Mapping):
-        recipe = load_recipe(source, {**overrides, "env.id": env_id})
+        overrides = {**overrides, "env.id": id_of(env)}
     else:
-        recipe = load_recipe(source, [*([overrides] if isinstance(overrides, str) else overrides), f"env.id={env_id}"])
-    if factory and isinstance(recipe.env, Gym):
-        return recipe.model_copy(update={"env": recipe.env.built_by(factory)})
-    return recipe
+        overrides = [*([overrides] if isinstance(overrides, str) else overrides), f"env.id={id_of(env)}"]
+    recipe = load_recipe(source, overrides)
+    if isinstance(env, str) or not isinstance(recipe.env, Gym):
+        return recipe
+    return recipe.model_copy(update={"env": recipe.env.built_by(env)})

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from typing import Any
 
 import torch
 from lightning import Callback
@@ -29,11 +30,12 @@ from rsq.training.learner import Learner
 from rsq.training.loggers import MetricsFile, Wandb
 from rsq.training.replay import Replay
 from rsq.training.schedule import Schedule
-from rsq.training.trainer import find_device, make_trainer, quiet_libraries
+from rsq.training.trainer import find_device, listed, make_trainer, quiet_libraries
 
 
-def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: list[Callback], loggers: list[Logger]) -> None:
+def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any) -> None:
     """Nothing else sees the whole recipe. `callbacks` and `loggers` are the user's."""
+    callbacks, loggers = listed(callbacks, Callback), listed(loggers, Logger)
     env, train, config = recipe.env, recipe.train, recipe.model_dump(mode="json")
     with one_thread(), torch.random.fork_rng(devices=[]), quiet_libraries(), contextlib.ExitStack() as stack:
         # Building the parts checks the recipe against the environment and the machine, and writes nothing.
@@ -76,11 +78,9 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: list[Callback], l
         experience.begin()
         with progress("Training", schedule.total) as show, contextlib.suppress(SIGTERMException):
             ours = [steering, checkpoints, experience, Metrics(schedule, world.recent, show), Patience(callbacks)]
-            trainer = make_trainer(
-                device, ours + callbacks, [*loggers, rows, *([Wandb(tracker)] if tracker.run else [])]
-            )
+            our_loggers = [rows, Wandb(tracker)] if tracker.run else [rows]
             if schedule.progress < 1:
-                trainer.fit(learner, experience)
+                make_trainer(device, ours + callbacks, loggers + our_loggers).fit(learner, experience)
         checkpoints.pause()
 
         # Choose the policy to ship, score it, and close the run.

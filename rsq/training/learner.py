@@ -70,12 +70,13 @@ class Learner(LightningModule):
 
     def _batches(self, sample: TensorDict) -> Iterator[tuple[Tensor, ...]]:
         """With their Bellman targets: cost plus discounted cost-to-go. Every head follows the same next action."""
-        size, every, start = self.options.batch, self.options.target_every, 0
+        size, every = self.options.batch, self.options.target_every
         columns = [sample[name] for name in ("inputs", "action", "costs", "discount", "next_inputs")]
-        while start < len(sample):
+        while len(columns[0]):
             # Batches that fall before the same target update get their targets at once.
-            rows = slice(start, start := start + size * min(every - self.updates % every, max(1, TARGET_ROWS // size)))
-            inputs, action, costs, discount, next_inputs = (column[rows] for column in columns)
+            rows = size * min(every - self.updates % every, max(1, TARGET_ROWS // size))
+            inputs, action, costs, discount, next_inputs = (column[:rows] for column in columns)
+            columns = [column[rows:] for column in columns]
             outputs = self.target(next_inputs)
             quantiles = outputs.of(self.agent.choose(outputs)[0])
             target = costs[:, : quantiles.shape[1], None] + discount[:, None, None] * quantiles
@@ -89,7 +90,7 @@ class Learner(LightningModule):
 
     @torch.no_grad()
     def log_round(self) -> None:
-        """Log the latest round. At 0.4 ms for each metric, not every round can be."""
+        """Log the latest round. Lightning takes 0.7 ms for each metric, so not every round can be."""
         inputs, losses, epsilon = self.latest
         action, risks = self.agent.choose(outputs := self.online.eval()(inputs))
         self.online.train()
@@ -110,8 +111,13 @@ class Learner(LightningModule):
 class _OnDemand(Prediction):
     """Its first field holds the network's `Outputs`, so that a loss pays only for the quantiles that it reads."""
 
+    _make: Any = Prediction._make
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.quantiles, *self[1:]))
+
     @property
-    def quantiles(self: Any) -> Tensor:  # type: ignore[override]
+    def quantiles(self: Any) -> Tensor:
         return self[0].every()
 
     def by_action(self: Any, rows: int) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from lightning import Callback, Trainer
@@ -27,6 +28,14 @@ def make_trainer(device: torch.device, callbacks: list[Callback], loggers: list[
         enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
         enable_model_summary=False,
     )
+
+
+def listed(given: Any, kind: type) -> list[Any]:
+    """A user's callbacks or loggers, of which there may be one or none."""
+    every = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if wrong := [each for each in every if not isinstance(each, kind)]:
+        raise InputError(f"{wrong[0]!r} is not an instance of a {kind.__name__} from lightning.pytorch.")
+    return every
 
 
 def find_device(name: str) -> torch.device:

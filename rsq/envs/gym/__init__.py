@@ -1,13 +1,22 @@
 """Any Gymnasium environment, named by id or passed from Python."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
 
 from rsq.envs.base import Batch, Environment
+from rsq.errors import InputError
 
 DEFAULT_WINDOW = 1000
+
+
+def id_of(env: Any) -> str:
+    """Of what `rsq.fit` takes as `env`. Where that is no id, one in angle brackets, which can never be imported."""
+    if hasattr(env, "step") and not isinstance(env, type):
+        return f"<{type(getattr(env, 'unwrapped', env)).__name__}>"
+    if not (isinstance(env, str) or callable(env)):
+        raise InputError(f"env must be an id, a Gymnasium environment or a function that returns one, not {env!r}.")
+    return env if isinstance(env, str) else f"<{getattr(env, '__name__', type(env).__name__).strip('<>')}>"
 
 
 class Gym(Environment):
@@ -28,19 +37,19 @@ class Gym(Environment):
     kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     """Keyword arguments for the environment."""
 
-    _factory: Callable[..., Any] | None = PrivateAttr(default=None)
+    _source: Any = PrivateAttr(default=None)
 
-    def built_by(self, factory: Callable[..., Any]) -> Self:
-        """These options, for the environment that `factory` returns instead of the one that the id names."""
+    def built_by(self, source: Any) -> Self:
+        """These options, for a function, a class or an environment object that was passed from Python."""
         options = self.model_copy()
-        options._factory = factory
+        options._source = source
         return options
 
     def make(self, count: int, threads: int = 1) -> Batch:
         from rsq.envs.gym.batch import GymBatch
         from rsq.envs.gym.stepper import Stepper, build
 
-        envs = build(self.id, self._factory, self.kwargs, count)
+        envs = build(self.id, self._source, self.kwargs, count)
         steppers = [Stepper(env, self.cost_key, self.max_steps) for env in envs]
         return GymBatch(steppers, self.id, self.grid, self.action_repeat)
 

@@ -2,6 +2,7 @@
 
 import copy
 import difflib
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,18 +17,6 @@ from rsq.errors import InputError
 from rsq.registry import import_user_module
 
 
-def factory_of(env: Any) -> tuple[str, Callable[..., Any]]:
-    """An id and a factory for what `rsq.fit` takes as `env`: a function, a class or an environment object.
-
-    The id is in angle brackets, so that it can never be imported.
-    """
-    if hasattr(env, "step") and not isinstance(env, type):
-        return f"<{type(getattr(env, 'unwrapped', env)).__name__}>", lambda: _copy(env)
-    if not callable(env):
-        raise InputError(f"env must be an id, a Gymnasium environment or a function that returns one, not {env!r}.")
-    return f"<{getattr(env, '__name__', type(env).__name__).strip('<>')}>", env
-
-
 def _copy(env: Any) -> Any:
     try:
         return copy.deepcopy(env)
@@ -35,9 +24,11 @@ def _copy(env: Any) -> Any:
         raise InputError(f"it cannot be copied ({error}). Pass a function that builds a new one") from error
 
 
-def build(env_id: str, factory: Callable[..., Any] | None, kwargs: dict[str, Any], count: int) -> list[Any]:
-    """`count` separate environments, from `factory` if there is one."""
-    make = factory or _registered(env_id)
+def build(env_id: str, source: Any, kwargs: dict[str, Any], count: int) -> list[Any]:
+    """`count` separate environments, from the `source` that Python passed if there is one."""
+    make: Any = _registered(env_id) if source is None else source
+    if hasattr(source, "step") and not isinstance(source, type):
+        make = functools.partial(_copy, source)
     try:
         envs = [make(**kwargs) for _ in range(count)]
     except Exception as error:

@@ -20,38 +20,23 @@ class _Colour(np.ndarray):
     __hash__ = object.__hash__  # type: ignore[assignment]
 
 
-def _enter_package() -> None:
-    """Make the submodules importable without running `__init__`, which needs wrappers that Gymnasium removed."""
-    spec = importlib.util.find_spec(PACKAGE)
-    if spec is None:
-        raise ModuleNotFoundError(f"No module named {PACKAGE!r}", name=PACKAGE)
-    sys.modules.setdefault(PACKAGE, importlib.util.module_from_spec(spec))
-
-
-def _make_colours_hashable() -> None:
-    colours = importlib.import_module(f"{PACKAGE}.assets.color").COLOR
-    colours.update({name: rgba.view(_Colour) for name, rgba in colours.items()})
-
-
-def _accept_array_joint_ids() -> None:
+def _list_sensors_leniently(robot: Any) -> None:
     """The robots look a joint up by a one-element array while they list their sensors; MuJoCo now wants an int."""
-    robot_class = importlib.import_module(f"{PACKAGE}.bases.base_agent").BaseAgent
-    list_sensors = robot_class._init_jnt_sensors
-
-    def list_sensors_leniently(robot: Any) -> None:
-        model = robot.engine.model
-        robot.engine.model = SimpleNamespace(
-            nsensor=model.nsensor, sensor=model.sensor, jnt=lambda index: model.jnt(index.item())
-        )
-        list_sensors(robot)
-        robot.engine.model = model
-
-    robot_class._init_jnt_sensors = list_sensors_leniently
+    model = robot.engine.model
+    robot.engine.model = SimpleNamespace(nsensor=model.nsensor, sensor=model.sensor, jnt=lambda i: model.jnt(i.item()))
+    _list_sensors(robot)
+    robot.engine.model = model
 
 
-_enter_package()
-_make_colours_hashable()
-_accept_array_joint_ids()
+# Make the submodules importable without running `__init__`, which needs wrappers that Gymnasium removed.
+if (_spec := importlib.util.find_spec(PACKAGE)) is None:
+    raise ModuleNotFoundError(f"No module named {PACKAGE!r}", name=PACKAGE)
+sys.modules.setdefault(PACKAGE, importlib.util.module_from_spec(_spec))
+
+_colours = importlib.import_module(f"{PACKAGE}.assets.color").COLOR
+_colours.update({name: rgba.view(_Colour) for name, rgba in _colours.items()})
+_Robot = importlib.import_module(f"{PACKAGE}.bases.base_agent").BaseAgent
+_list_sensors, _Robot._init_jnt_sensors = _Robot._init_jnt_sensors, _list_sensors_leniently
 
 BaseTask: Any = importlib.import_module(f"{PACKAGE}.bases.base_task").BaseTask
 Builder: Any = importlib.import_module(f"{PACKAGE}.builder").Builder

@@ -17,8 +17,6 @@ from rsq.study.sweep.plan import Job, plan
 from rsq.study.sweep.preflight import check_environments, check_sources
 from rsq.study.sweep.worker import Worker
 
-__all__ = ["Outcome", "sweep"]
-
 
 class Outcome(NamedTuple):
     """A run's folder, and why it failed: None if it is finished."""

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -26,17 +26,8 @@ TRIM_GAIN = 0.5  # on the arena, risk falls as about the square of the weight
 LEAST_EPISODES, USEFUL_EPISODES, MOST_EPISODES = 2, 20, 2000  # in one measurement
 SAVED = ("candidates", "checks", "episodes", "first_weight")
 
-
-class Candidate(TypedDict):
-    """A frozen agent, and how it did on validation episodes."""
-
-    state: dict[str, Any]
-    frames: int
-    episodes: int
-    reward: float
-    reward_error: float
-    counts: dict[str, float]
-    risk: float
+Candidate = dict[str, Any]
+"""A frozen agent's `state`, and how it did on validation episodes."""
 
 
 @dataclass(eq=False)
@@ -52,11 +43,11 @@ class Steering(Callback):
     train: Train
     play: Callable[[Agent, int, int], Episodes]
     recent: Callable[[], Episodes]
-    budget: Any = None
 
     def __post_init__(self) -> None:
         self.loss: Any = self.agent.loss
-        weight, self.budget = (self.loss.weight, self.loss.budget) if isinstance(self.loss, Penalised) else (0.0, None)
+        self.budget: Any = self.loss.budget if isinstance(self.loss, Penalised) else None
+        weight = self.loss.weight if isinstance(self.loss, Penalised) else 0.0
         self.first_weight = weight if self.budget is None else float(self.agent.weight) or weight
         self.candidates: list[Candidate] = []
         self.checks, self.episodes = 0, 0
