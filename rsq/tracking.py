@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from rsq.envs.counts import counts
 from rsq.errors import say
 from rsq.recipe.model import Wandb
 
@@ -87,10 +88,12 @@ class Tracker:
         return run
 
     def log(self, row: Mapping[str, Any]) -> None:
-        """A row without `frames` joins the one before."""
+        """A row without `frames` joins the one before. W&B draws no panel for a count while it is zero."""
         self.frames = row.get("frames", self.frames)
         if self.run:
             with self._guarded("could not log"):
+                for name in (name for name in row if name.partition("/")[2] in counts()):
+                    self.run.define_metric(name, step_metric="frames", hidden=not row[name], overwrite=True)
                 self.run.log(dict(row), step=self.frames)
 
     def finish(self, summary: Mapping[str, Any], failed: bool = False) -> None:

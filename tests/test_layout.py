@@ -25,7 +25,7 @@ def source(package):
     return "".join(path.read_text("utf-8") for path in (ROOT / "rsq" / package).rglob("*.py"))
 
 
-@pytest.mark.parametrize("package", STRANGERS)
+@pytest.mark.parametrize("package", sorted(STRANGERS))
 def test_a_package_imports_none_of_its_strangers(package):
     imported = set(re.findall(r"(?:from|import) rsq\.(\w+)", source(package)))
     assert imported & STRANGERS[package] <= ({"risk"} if package == "losses" else set())

@@ -27,7 +27,7 @@ def qr(tmp_path_factory):
     """It drives at goals through a crowd, and was scored on 20 short episodes, 8 at a time."""
     options = ["env.steps=120", "env.hazards=25", "env.count=8", "eval.env=arena", "eval.episodes=20"]
     return fit(
-        tmp_path_factory.mktemp("runs") / "qr", "qr", "train.frames=40000", "train.frames_per_update=256", *options
+        tmp_path_factory.mktemp("runs") / "qr", "qr", "train.frames=80000", "train.frames_per_update=256", *options
     )
 
 

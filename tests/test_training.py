@@ -89,6 +89,8 @@ def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():
     assert found["next_observation"].flatten().tolist() == [1.5, 1.5, 3.5, 3.5, 5.5, 5.5]
     assert found["discount"].tolist() == [0.25, 0.5] * 3
     assert found["terminated"].tolist() == [True] * 2 + [False] * 4
+    myopic = transitions(rollout, discount=0, multistep=3)
+    assert myopic["stage_cost"].tolist() == [10**step for step in range(6)] and not myopic["discount"].any()
 
 
 @pytest.fixture(scope="module")

@@ -150,6 +150,14 @@ def test_wandbs_variables_yield_to_the_recipe_alone(server, overrides, shown):
     assert [logged[key] for key in ("project", "displayName", "tags")] == shown
 
 
+@pytest.mark.parametrize(("key", "hidden"), [("cost", True), ("goal_met", False)])
+def test_goals_get_a_panel_only_where_there_are_any(server, key, hidden):
+    assert rsq_as_user([*FIT, f"env.kwargs.key={key}", "wandb.mode=offline"])[0] == 0
+    (path,) = Path("run/wandb").glob("offline-run-*/*.wandb")
+    *_, last = (each.metric for each in wandb_records(path) if each.metric.name == "episode/goals")
+    assert last.options.hidden == hidden and not server.requests
+
+
 def test_a_sweep_keeps_the_users_name_and_group(tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_NAME", "trial")
     monkeypatch.setenv("WANDB_RUN_GROUP", "mine")

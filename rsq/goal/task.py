@@ -27,7 +27,7 @@ class GoalTask(Environment):
 
 
 class SimulatedGoalTask(SafetyGymnasium, GoalTask):
-    """Safety{Point,Car,Racecar}Goal{0,1,2}-v0. Levels 1 and 2 have the arena's lidars, and so `goal` features."""
+    """Safety{Point,Car,Racecar}Goal{0,1,2}-v0: levels 1 and 2 have the arena's lidars, and so `goal` features."""
 
     ids: ClassVar[str] = f"{SafetyGymnasium.ids}Goal"
 

@@ -16,9 +16,9 @@ def listing() -> str:
     lines = ["recipes", *(f"  {name}" for name in shipped_recipes())]
     for section, registry in PARTS.items():
         lines += ["", f"{section}.{registry.key}"]
-        others = [(f"{each.ids or 'any other id'}...", each) for each in reversed(families) if section == "env"]
-        for name, cls in [*registry.items(), *others]:
-            lines += [f"  {name}: {_summary(cls)}", *(f"    {line}" for line in _options(cls, registry.key))]
+        named = [(f"{name}: ", cls) for name, cls in registry.items()]
+        for label, cls in [*named, *(("", each) for each in reversed(families) if section == "env")]:
+            lines += [f"  {label}{_summary(cls)}", *(f"    {line}" for line in _options(cls, registry.key))]
             if issubclass(cls, Environment):
                 lines.append(f"    Its defaults: {' '.join(_defaults(cls))}")
     lines += ["", "env.features", *(f"  {name}: {_summary(cls)}" for name, cls in features.items())]

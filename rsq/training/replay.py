@@ -19,7 +19,7 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int) -> Ten
     """
     after, (copies, steps) = rollout["next"], rollout.shape
     cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
-    summing = MultiStep(max(discount, 1e-30), multistep)  # it refuses a discount of zero
+    summing = MultiStep(discount, multistep) if discount else MultiStep(1, 1)  # it refuses a discount of zero
     summing.reward_keys = "reward", "cost"
     sums = summing(TensorDict({"next": after.select("reward", "cost").set("done", cut)}, [copies, steps]))
     rows, last = torch.arange(copies)[:, None], torch.arange(steps) + sums["steps_to_next_obs"] - 1

@@ -20,7 +20,7 @@ def id_of(env: Any) -> str:
 
 
 class Gym(Environment):
-    """Gymnasium's, such as CartPole-v1 or my_module:MyEnv-v0. Its cost is in `info`, or the third of six values."""
+    """CartPole-v1, my_module:MyEnv-v0, ...: Gymnasium's, with a cost in `info` or as the third of six values."""
 
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
         # N quantiles see a cost whose chance is above 1/(2N), and a user's worst cost is often a rare one.

@@ -8,7 +8,7 @@ from rsq.envs.base import Batch, Environment, Repeat
 
 
 class SafetyGymnasium(Environment):
-    """Safety{Point,Car,Racecar}{Goal,Button,Push,Circle}{0,1,2}-v0."""
+    """Safety{Point,Car,Racecar}{Goal,Button,Push,Circle}{0,1,2}-v0: Safety-Gymnasium's."""
 
     ids: ClassVar[str] = "Safety(Point|Car|Racecar|Ant|Doggo)"
     default_frames: ClassVar[int] = 500_000
