@@ -39,7 +39,7 @@ def test_early_stopping_ends_with_a_scored_policy(command, monitor, frames):
     assert run.finished() and run.info()["frames"] == run.metrics()[-1]["frames"] == frames
     assert f"stopped training after {frames} of 2,000 frames" in run.info()["notes"][0] and stopper.strict
     assert run.scores()[0]["episodes"] == 10 and run.info()["validation"]["risk"] == 140
-    assert rsq.load_policy("run")([0, 0]) in (0, 1) and command("compare", "run").code == 0
+    assert rsq.load_policy("run")([0, 0]) in (0, 1) and "stopped by a callback" in command("compare", "run").err
 
 
 @pytest.mark.parametrize("monitor", ["epsiode/return", "episode/retrun"])
@@ -84,6 +84,11 @@ def test_a_users_callback_sees_each_step_logs_and_changes_nothing():
 def test_a_users_callback_stops_a_fit_within_an_epoch():
     run = fit("rho095", [*NOISE, "train.frames=1e9", "train.buffer=5000"], callbacks=Mine(stop_at=64))
     assert run.finished() and run.info()["frames"] == 1920 and run.info()["validation"]["episodes"] < 10
+
+
+def test_lightnings_own_checkpoints_go_into_the_run():
+    run = fit("qr", SHORT, callbacks=[ModelCheckpoint()])
+    assert [*Path().iterdir()] == [run.path] and list(run.path.glob("lightning/checkpoints/*.ckpt"))
 
 
 def test_a_callbacks_state_is_resumed():

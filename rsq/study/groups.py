@@ -76,6 +76,8 @@ def group_runs(runs: Sequence[Run], notes: list[str]) -> list[Group]:
         except InputError as error:
             notes.append(f"Left out {run.path}: {error}")
             continue
+        if run.info().get("stopped_early"):
+            notes.append(f"{run.path} was stopped by a callback, before its train.frames.")
         settings = {key: value for key, value in member.settings.items() if not key.startswith(INCIDENTAL)}
         del settings["seed"]
         group = next((each for each in groups if each.settings == settings), None)

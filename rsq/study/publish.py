@@ -10,6 +10,7 @@ from PIL import Image
 
 from rsq.errors import say
 from rsq.recipe.model import Wandb
+from rsq.registry import validate
 from rsq.study.compare import Comparison
 from rsq.study.figures import plots
 from rsq.study.groups import printable
@@ -27,7 +28,7 @@ def publish(comparison: Comparison) -> None:
             shared[key] = first
     if all(each.get("wandb.mode") == "offline" for each in settings):  # what was kept from the network stays so
         shared["mode"] = "offline"
-    tracker = Tracker(Wandb(**shared), secrets.token_hex(6))
+    tracker = Tracker(validate(Wandb, shared), secrets.token_hex(6))
     if tracker.mode == "disabled":
         say("Nothing was logged to W&B, because it is disabled.")
         return

@@ -20,6 +20,7 @@ def facts(schedule: Schedule, best: Any, loss: Loss, env: Environment, violation
     """`best` is the candidate that steering chose, if there is a budget."""
     found: dict[str, Any] = {"frames": schedule.frames, "notes": []}
     if schedule.progress < 1:
+        found["stopped_early"] = True
         found["notes"].append(f"A callback stopped training after {schedule.frames:,} of {schedule.total:,} frames.")
     if isinstance(loss, Penalised) and not violations:
         where = f" Check env.cost_key, now {env.cost_key!r}." if isinstance(env, Gym) else ""

@@ -18,10 +18,10 @@ def _row(metrics: Mapping[str, float]) -> dict[str, float]:
 class MetricsFile(Logger):
     """Unlike Lightning's CSVLogger, it replaces its file whole, and goes back to a checkpoint's rows on resuming."""
 
-    name, version = "rsq", ""
+    name, version, save_dir = "lightning", "", ""  # where a ModelCheckpoint writes, unless it is told
 
     def __init__(self, run: Run) -> None:
-        self.run = run
+        self.run, self.save_dir = run, str(run.path)
         self.rows: list[dict[str, float]] = []
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
