@@ -11,7 +11,7 @@ import torch
 import rsq
 from rsq.goal import geometry
 from rsq.losses import pinball
-from rsq.policy import load_agent
+from rsq.policy import load_agent, network
 from rsq.risk import atoms
 from rsq.run import Run
 from rsq.training.experience import Experience
@@ -100,6 +100,9 @@ def fast_paths(repeat):
     with (
         mock.patch.object(pinball, "quantile_huber", pinball.plain_quantile_huber),
         mock.patch.object(geometry, "geometry", geometry.plain_geometry),
+        mock.patch.object(
+            network.Outputs, "of", lambda outputs, action: outputs.every()[range(len(action)), :, action]
+        ),
         mock.patch.object(atoms, "serves", lambda _: False),
     ):
         return fast, fit("rho095", "train.frames=2e5", PACE, "loss.budget=null", "train.threads=1", f"seed={repeat}")[1]
