@@ -33,6 +33,12 @@ def bench(session: nox.Session) -> None:
 
 
 @nox.session
+def safety(session: nox.Session) -> None:
+    """Whether asking for safety makes anything worse, on six public tasks."""
+    session.run(sys.executable, "tests/benchmarks/safety.py", *session.posargs)
+
+
+@nox.session
 def paper(session: nox.Session) -> None:
     """The tables and figures of docs/paper.md and docs/budget.md."""
     session.run(sys.executable, "experiments/redo.py", *session.posargs)

@@ -5,5 +5,6 @@ loss:
   name: cvar
   beta: 0.95
   budget: 20
+  penalty: 0 # the action rule alone does as well, in less time
 estimator:
   name: kde

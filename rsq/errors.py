@@ -6,9 +6,13 @@ import sys
 
 
 class RsqError(Exception):
-    """Work that could not go on, such as training that diverged."""
+    """Work that could not go on."""
 
     exit_code = 1
+
+
+class Diverged(RsqError):
+    """The network's values are no longer possible ones."""
 
 
 class InputError(RsqError, ValueError):

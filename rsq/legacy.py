@@ -1,18 +1,34 @@
 """The one place where what earlier releases wrote is translated. Files are read as they are, and upgraded in memory."""
 
+import math
 from typing import Any
 
 from rsq.envs import environments
 
-FORMAT = 2
+FORMAT = 3
 MOVED_KEYS = {("train", "shaping"): "env"}
 """Recipe keys that now belong to another section's part, and are ignored by a part that lacks them."""
+BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
+    "env": {"ramps": False, "history": 0},
+    "network": {"name": "mlp", "weighted": False},
+    "train": {"double": False},
+}
+"""The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""
+CHANGED_DEFAULTS = [
+    *(f"{section}.{key}" for section, keys in BEFORE_FORMAT_3.items() for key in keys),
+    *("env.count", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
+    *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
+    *("train.explore", "train.persistent", "train.validation"),
+]
+"""Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""
 
 
 def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """A run's recipe.yaml. One that is not whole is left for its reader to refuse."""
-    if all(isinstance(settings.get(name), dict) for name in ("env", "network", "train")):
-        settings["network"].setdefault("name", "mlp")
+    if all(isinstance(settings.get(name), dict) for name in ("loss", *BEFORE_FORMAT_3)):
+        if "double" not in settings["train"]:
+            settings |= {name: values | settings[name] for name, values in BEFORE_FORMAT_3.items()}
+            settings["loss"] = _loss(settings["loss"])
         shaping = settings["train"].pop("shaping", None)
         if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
             settings["env"]["shaping"] = shaping
@@ -20,19 +36,34 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_policy(data: dict[str, Any]) -> dict[str, Any]:
-    if "format" in data:
+    if data.get("format", 1) >= 3:
         return data
-    return data | {"network": {"name": "mlp", **data["network"]}, "state": _agent(data["state"])}
+    parts = {"network": BEFORE_FORMAT_3["network"] | data["network"], "loss": _loss(data["loss"])}
+    return data | BEFORE_FORMAT_3["env"] | parts | {"state": _agent(data["state"])}
 
 
 def upgrade_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
-    if "format" in state:
+    if state.get("format", 1) >= 3:
         return state
+    state = state if "format" in state else _in_parts(state)
+    state["steering"]["checks"] = [
+        {"frames": each["frames"], "return": each["reward"], **each["counts"], "risk": each["risk"]}
+        for each in state["steering"].get("candidates", ())
+    ]
+    if held := (state.get("replay") or {}).get("held"):
+        held["weight"] = held["stage_cost"].new_zeros(len(held["action"])).float()  # it learns only the present one
+    env = state["experience"]["env"]
+    env["episodes"] = env["history"] = state["experience"]["held"] = 0
+    return state | {"agent": _agent(state["agent"])}
+
+
+def _in_parts(state: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint of format 1, in format 2."""
     learner, experience, steering = state["learner"], state["experience"], state.get("steering", {})
     for each in steering.get("candidates", ()):
-        each |= {"state": _agent(each["state"]), "counts": {"goals": each.pop("goals")}}
+        each["counts"] = {"goals": each["goals"]}
     return {
-        "agent": _agent(state["agent"]),
+        "agent": state["agent"],
         "learner": {**learner["networks"], "_extra_state": learner["updates"]},
         "optimiser": learner["adam"],
         "experience": experience,
@@ -43,6 +74,13 @@ def upgrade_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _loss(options: dict[str, Any]) -> dict[str, Any]:
+    """A part of the user's own is not imported, so its other options show what it derives from."""
+    quantile, penalised = "kappa" in options, {"kappa", "budget", "temperature"} <= options.keys()
+    return ({"anchor": 0.0} if quantile else {}) | ({"blend": 1.0} if penalised else {}) | options
+
+
 def _agent(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 ignored a reading by giving it weights of zero, so it has none to blank."""
-    return {**state, "inputs._extra_state": state["weight"].new_zeros(0).long()}
+    """No bounds were kept. Format 1 ignored a reading by giving it weights of zero, so it has none to blank."""
+    bounds = state["units"].new_tensor([[-math.inf, math.inf]] * 2)
+    return {"inputs._extra_state": state["weight"].new_zeros(0).long(), "bounds": bounds, **state}

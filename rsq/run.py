@@ -19,7 +19,8 @@ from filelock import FileLock, Timeout
 
 import rsq
 from rsq.errors import InputError, WriteFailed
-from rsq.legacy import FORMAT, upgrade_settings
+from rsq.frontier import Frontier
+from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_settings
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
 from rsq.storage import PARTIAL, read_json, write_json, write_text
 
@@ -27,6 +28,7 @@ LOCK = ".lock"
 LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
 INCIDENTAL = ("eval.", "wandb.", "train.device", "train.threads", "train.checkpoint_seconds", "train.keep_replay")
 """Recipe keys that do not decide what is learned."""
+SHAPE = ("env.ramps", "env.history", "network.hidden", "network.quantiles", "network.weighted")
 
 
 class Run:
@@ -39,6 +41,7 @@ class Run:
         self.policy_file = self.path / "policy.pt"
         self.metrics_file = self.path / "metrics.csv"
         self.scores_file = self.path / "eval.json"
+        self.frontier_file = self.path / "frontier.json"
         self.checkpoints = self.path / "checkpoints"
 
     @classmethod
@@ -109,6 +112,38 @@ class Run:
         if score["episodes"] >= scores.get(score["env"], score)["episodes"]:
             write_json(self.scores_file, list({**scores, score["env"]: score}.values()))
 
+    def frontiers(self) -> list[Frontier]:
+        """One for each environment that was measured, the latest last."""
+        saved = read_json(self.frontier_file, list) if self.frontier_file.exists() else []
+        try:
+            return [Frontier.from_data(each) for each in saved]
+        except (LookupError, TypeError, ValueError):
+            raise InputError(
+                f"{self.frontier_file} is damaged. Remove it, and run `rsq frontier` with --env."
+            ) from None
+
+    def frontier(self, env: str | None = None) -> Frontier:
+        """The one that was measured on `env`, or else the latest."""
+        if not (frontiers := self.frontiers()):
+            raise self.no_frontier()
+        return next((each for each in frontiers if each.env == env), frontiers[-1])
+
+    def no_frontier(self) -> InputError:
+        settings = flatten(self.settings())
+        if (budget := settings.get("loss.budget")) is None:
+            cause = "it was trained without a budget. Fit a recipe that sets loss.budget, such as rho095"
+        elif not settings.get("network.weighted"):
+            cause = f"it has only its own budget of {budget}, as its network learned one risk weight. Fit it anew"
+        elif not self.finished():
+            cause = f"it has not finished. Go on with: {self.resume_command()}"
+        else:
+            cause = f"its {self.frontier_file.name} is gone. Measure it with `rsq frontier` and --env"
+        return InputError(f"{self.path} has no frontier: {cause}")
+
+    def keep_frontier(self, frontier: Frontier) -> None:
+        others = [each for each in self.frontiers() if each.env != frontier.env]
+        write_json(self.frontier_file, [vars(each) for each in (*others, frontier)], indent=None)
+
     def check_import(self, name: str, trust: bool) -> None:
         """Refuse a part that the run names as `module:name`, unless the user trusts it or imported the module."""
         module = name.rpartition(":")[0]
@@ -121,11 +156,28 @@ class Run:
     def check_output(self, out: Path) -> None:
         """Refuse to write a product of this run over one of its own files."""
         own = (self.info_file, self.recipe_file, self.policy_file, self.metrics_file, self.scores_file)
-        if out.is_dir() or out.resolve() in (each.resolve() for each in (*own, *self.checkpoints.glob("*"))):
+        others = self.frontier_file, *self.checkpoints.glob("*")
+        if out.is_dir() or out.resolve() in (each.resolve() for each in (*own, *others)):
             raise InputError(f"{out} is a folder or a part of the run. Name another file to write.")
 
     def resume_command(self) -> str:
         return shlex.join(["rsq", "fit", str(self.recipe_file), "--out", str(self.path), "--resume"])
+
+    def is_older(self) -> bool:
+        """Whether another release began it."""
+        return (
+            self.recipe_file.exists() and Run.open(self.path).info().get("versions", {}).get("rsq") != rsq.__version__
+        )
+
+    def adopt(self, recipe: Recipe) -> Recipe:
+        """`recipe`, with the values that this run needs for the keys that it leaves at their defaults.
+
+        A run goes on with the defaults that it began with, and one that starts from another takes its network's shape.
+        """
+        if not (self.exists() and self.recipe_file.exists()):
+            return shaped(recipe)
+        keys = CHANGED_DEFAULTS if self.is_older() else SHAPE if recipe.train.start_from else ()
+        return recipe.falling_back_on(self.settings(), keys) if keys else recipe
 
     def check_trainable(self, recipe: Recipe, resume: bool) -> None:
         """Refuse to train `recipe` here if that would overwrite or mix anything."""
@@ -188,6 +240,13 @@ class Run:
 
     def _in_use(self) -> InputError:
         return InputError(f"Another process is already training in {self.path}. Wait for it, or choose another --out.")
+
+
+def shaped(recipe: Recipe) -> Recipe:
+    """With the shape of the network that it starts from, if any. A folder that is no run is refused later."""
+    source = Run(recipe.train.start_from or "")
+    found = recipe.train.start_from and source.exists() and source.recipe_file.exists()
+    return recipe.falling_back_on(source.settings(), SHAPE) if found else recipe
 
 
 def _versions() -> dict[str, str]:

@@ -96,6 +96,15 @@ class Tracker:
                     self.run.define_metric(name, step_metric="frames", hidden=not row[name], overwrite=True)
                 self.run.log(dict(row), step=self.frames)
 
+    def chart(self, name: str, rows: Sequence[Mapping[str, Any]], x: str, y: str) -> None:
+        """Log `rows` as a table, with a chart of two of its columns."""
+        if self.run:
+            import wandb
+
+            with self._guarded("could not log"):
+                table = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
+                self.run.log({name: wandb.plot.scatter(table, x, y, title=name)}, step=self.frames)
+
     def finish(self, summary: Mapping[str, Any], failed: bool = False) -> None:
         run, self.run = self.run, None
         if run:

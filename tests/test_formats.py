@@ -12,8 +12,9 @@ from test_arena import SNAPSHOTS
 from test_runs import contents
 
 import rsq
-from rsq.legacy import FORMAT
+from rsq.legacy import CHANGED_DEFAULTS, FORMAT
 from rsq.policy import load_agent
+from rsq.recipe import flatten, load_recipe
 from rsq.run import Run
 from rsq.storage import load_tensors
 from rsq.study.sweep.plan import plan
@@ -62,7 +63,8 @@ def test_a_finished_run_is_scored_compared_and_swept_with_new_ones(command, old)
     assert scored["per_episode"]["return"] == pytest.approx(saved["per_episode"]["return"], abs=1e-3)
     assert "already finished" in command("fit", "old/recipe.yaml", "--out", "old", "--resume").err
     assert [job.run.path for job in plan(["old/recipe.yaml"], [], Path())] == [old.path]
-    assert command("fit", "old/recipe.yaml", "seed=1", "--out", "new").code == 0
+    as_it_was = [f"{key}={value}" for key, value in flatten(old.settings()).items() if key in CHANGED_DEFAULTS]
+    assert command("fit", "old/recipe.yaml", *as_it_was, "seed=1", "--out", "new").code == 0
     (row,) = json.loads(command("compare", "old", "new", "--json").out)
     assert row["seeds"] == [0, 1] and Run("new").metrics()[-1].keys() == old.metrics()[-1].keys()
 
@@ -72,6 +74,18 @@ def test_a_new_run_starts_from_it(old):
     still = ["train.start_from=old", "train.frames=1100", "train.learning_rate=1e-12", "eval.episodes=0"]
     new = Run(rsq.fit("old/recipe.yaml", [*still, "wandb.mode=disabled"], "new"))
     torch.testing.assert_close(*(load_agent(each).network.state_dict() for each in (old, new)), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["1-box"])
+def test_a_recipe_that_leaves_keys_unset_gets_the_old_runs_values_and_not_todays(command, old):
+    kept = {key: value for key, value in flatten(old.settings()).items() if key not in CHANGED_DEFAULTS}
+    assert load_recipe(kept).network.quantiles != old.settings()["network"]["quantiles"]
+    assert rsq.fit(kept, out="old", resume=True) == old.path
+    with pytest.raises(rsq.InputError, match=r"network\.quantiles was \d+ and is now 5"):
+        rsq.fit(kept, ["network.quantiles=5"], "old", resume=True)
+    new = Run(rsq.fit(kept, ["train.start_from=old", "train.frames=100", "wandb.mode=disabled"], "new"))
+    assert new.settings()["network"] == old.settings()["network"]
+    assert rsq.fit(kept, ["train.start_from=old", "train.frames=100"], "new", resume=True) == new.path
 
 
 @pytest.mark.parametrize("name", UNFINISHED)
@@ -84,4 +98,4 @@ def test_an_unfinished_run_resumes_to_its_end(command, old):
     assert after[: len(rows)] == rows and after[-1]["frames"] >= 20_000
     assert [row["updates"] for row in after] == list(range(1, len(after) + 1))
     state = load_tensors(max(old.checkpoints.iterdir()))
-    assert state["optimiser"]["state"][0]["step"] == len(after) and len(state["steering"]["candidates"]) == 8
+    assert state["optimiser"]["state"][0]["step"] == len(after) and len(state["steering"]["checks"]) == 8

@@ -7,7 +7,7 @@ from test_arena import FAR, SNAPSHOTS, STAY, arena, hold, posed
 
 from rsq.goal.geometry import geometry, plain_geometry, rays
 from rsq.goal.scenes import true_detours
-from rsq.policy.agent import Agent
+from rsq.policy.agent import Agent, Senses
 from rsq.recipe import load_recipe
 
 HIDDEN, DETOUR = rays.GOAL + 5, -1
@@ -61,6 +61,6 @@ def test_the_true_detour_depends_on_the_layout_and_not_on_the_frame():
 @pytest.mark.parametrize(("features", "stands"), [("goal", False), ("raw", True)])
 def test_a_policy_with_geometry_never_stands_still(features, stands):
     recipe = load_recipe("qr")
-    agent = Agent(arena().spaces, features, 4, recipe.network, recipe.loss, recipe.estimator)
+    agent = Agent(arena().spaces, Senses(features, True, 0, 4), recipe.network, recipe.loss, recipe.estimator)
     agent.network.bias.data.view(9, -1)[STAY] = -1000
     assert (agent(torch.zeros(1, 72))[0].item() == STAY) == stands

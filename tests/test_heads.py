@@ -5,7 +5,7 @@ import torch
 
 from rsq.goal.arena.batch import ArenaBatch
 from rsq.losses import Prediction
-from rsq.policy.agent import Agent
+from rsq.policy.agent import Agent, Senses
 from rsq.recipe import load_recipe
 from rsq.training.learner import _OnDemand
 
@@ -21,8 +21,8 @@ def agent_of(name, overrides):
     """With random weights, and a penalty that is a large part of the gradient."""
     torch.manual_seed(0)
     strong = ["loss.penalty=30", "loss.temperature=0.5"] if name in ("expectation", "rho095") else []
-    recipe = load_recipe(name, [*overrides, *strong])
-    agent = Agent(ArenaBatch.spaces, "raw", 1, recipe.network, recipe.loss, recipe.estimator)
+    recipe = load_recipe(name, [*overrides, *strong, "network.weighted=false"])
+    agent = Agent(ArenaBatch.spaces, Senses("raw", False, 0, 1), recipe.network, recipe.loss, recipe.estimator)
     for parameter in agent.parameters():
         parameter.data += 0.2 * torch.randn_like(parameter)
     return agent

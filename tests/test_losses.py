@@ -40,6 +40,15 @@ def test_squared_td():
 
 def test_quantile():
     assert terms("quantile", one_head(), kappa=1)["total"].item() == pytest.approx(QUANTILE_LOSS)
+    anchored = terms("quantile", one_head(), kappa=1, anchor=4)["total"].item()
+    assert anchored == pytest.approx(QUANTILE_LOSS + 4 / 2 * (2.5 - 1) ** 2)
+
+
+@pytest.mark.parametrize(("penalty", "needed"), [(0, {"total", "quantile"}), (1, {"total", "quantile", "risk"})])
+def test_a_gradient_step_leaves_out_only_a_term_with_no_share(penalty, needed):
+    loss = rsq.losses.make("cvar", penalty=penalty, temperature=1)
+    found, every = loss.needed_terms(two_heads(), EMPIRICAL), loss.terms(two_heads(), EMPIRICAL)
+    assert found.keys() == needed and found["total"] == every["total"] and every["risk"] > 0
 
 
 @pytest.mark.parametrize(("name", "options", "risk"), [("expectation", {}, 1), ("cvar", {"beta": 0.5}, 2)])
@@ -64,10 +73,10 @@ def test_the_policy_form_makes_the_risky_action_look_dear(name, options, risk):
     assert not violation.any()  # or the network would learn to understate risk
 
 
-def test_the_default_recipes_risk_term_has_a_gradient():
+def test_the_default_loss_has_a_risk_term_with_a_gradient():
     from rsq.recipe import load_recipe
 
-    recipe, prediction = load_recipe("rho095"), two_heads()
+    recipe, prediction = load_recipe({}), two_heads()
     prediction = prediction._replace(weight=1 / recipe.loss.risk(torch.tensor([0.0, 4.0]), recipe.estimator).item())
     found = recipe.loss.terms(prediction, recipe.estimator)
     assert torch.autograd.grad(found["total"] - found["quantile"], prediction.quantiles)[0].abs().max() > 1e-4
@@ -82,7 +91,9 @@ def test_the_penalty_alone():
 @given(st.integers(0, 999), st.integers(1, 9), st.integers(1, 2), st.integers(2, 33), st.sampled_from([0.01, 0.3, 9]))
 def test_the_compiled_quantile_loss_matches_the_plain_one(seed, batch, heads, count, kappa):
     predicted, target = torch.randn(2, batch, heads, count, generator=torch.Generator().manual_seed(seed))
-    fast, plain = (loss(predicted.requires_grad_(), target, kappa) for loss in (quantile_huber, plain_quantile_huber))
+    fast, plain = (
+        loss(predicted.requires_grad_(), target, kappa, seed % 3) for loss in (quantile_huber, plain_quantile_huber)
+    )
     torch.testing.assert_close(fast, plain, rtol=1e-4, atol=1e-6)
     torch.testing.assert_close(*(torch.autograd.grad(3 * each, predicted) for each in (fast, plain)))
 

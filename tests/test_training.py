@@ -4,13 +4,14 @@ import gymnasium as gym
 import pytest
 import torch
 from gymnasium import spaces
+from lightning import Callback
 from tensordict import TensorDict
 from toys import QUICK
 
 import rsq
 from rsq.policy import load_agent
 from rsq.run import Run
-from rsq.training.replay import transitions
+from rsq.training.replay import ANY_WEIGHT, transitions
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
 ARENA = ["eval.episodes=0", "wandb.mode=disabled", "train.frames=60000", "train.frames_per_update=200"]
@@ -47,8 +48,8 @@ def quantiles(run):
     """[heads, quantiles] in the environment's units, for the greedy action in state 0."""
     agent = load_agent(Run.open(run))
     with torch.no_grad():
-        outputs = agent.network(agent.inputs(torch.zeros(1, 1)))
-        (chosen,) = outputs.of(agent.choose(outputs)[0])
+        outputs = agent.network(agent.encode(torch.zeros(1, 1), agent.weight[None]))
+        (chosen,) = outputs.of(agent.choose(outputs, agent.weight[None])[0])
     return (chosen * agent.units[: len(chosen), None]).tolist()
 
 
@@ -78,17 +79,48 @@ def test_a_soft_target_reaches_the_same_value(tmp_path):
     assert quantiles(rsq.fit("avi", [*SMALL, *soft], tmp_path, OneStep(False))) == [pytest.approx([-2], abs=0.1)]
 
 
+def test_values_stay_within_what_the_costs_allow(tmp_path):
+    """A target network that gives a thousand times its due is cut back to the sum of a reward of 1 for ever."""
+
+    class Inflate(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            module.target.bias.fill_(-1000)
+
+    run = rsq.fit("avi", [*SMALL, "train.frames=1000"], tmp_path, OneStep(False), callbacks=[Inflate()])
+    assert load_agent(Run.open(run)).bounds.tolist() == [[-2, 0], [0, 0]]
+    assert quantiles(run) == [pytest.approx([-2], abs=0.1)]
+
+
+@pytest.mark.parametrize(("value", "cause"), [(1e4, "far beyond what the costs allow"), (torch.nan, "not finite")])
+def test_divergence_stops_the_run_and_leaves_a_whole_checkpoint(tmp_path, value, cause):
+    class Upset(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            if module.updates == 20:
+                module.online.bias.data.fill_(value)
+
+    options = [*SMALL, "train.frames=200", "train.checkpoint_seconds=0"]
+    with pytest.raises(rsq.RsqError, match=f"diverged after 21 updates: .*{cause}.*checkpoint is intact"):
+        rsq.fit("qr", options, tmp_path, OneStep(False), callbacks=[Upset()])
+    assert weights(tmp_path).abs().max() < 10
+    assert Run(rsq.fit("qr", options, tmp_path, OneStep(False), resume=True)).finished()
+
+
 def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():
     steps = torch.arange(6.0)[None, :, None]
     ends = torch.tensor([0, 1, 0, 0, 0, 0]).bool()[None, :, None]
     after = {"observation": steps + 0.5, "reward": -(10**steps), "cost": torch.ones(1, 6, 1), "done": ends}
     actions = {"action": torch.tensor([[0, 0, 0, 0, 1, 0]]), "greedy": torch.zeros(1, 6).long()}
+    actions["weight"] = torch.full((1, 6), 0.5)
     rollout = TensorDict({"observation": steps, **actions, "next": {**after, "terminated": ends}}, [1, 6])
     found = transitions(rollout, discount=0.5, multistep=3)
     assert found["stage_cost"].tolist() == [6, 10, 600, 1000, 60_000, 100_000]
     assert found["next_observation"].flatten().tolist() == [1.5, 1.5, 3.5, 3.5, 5.5, 5.5]
     assert found["discount"].tolist() == [0.25, 0.5] * 3
     assert found["terminated"].tolist() == [True] * 2 + [False] * 4
+    assert found["weight"].tolist() == [0.5, ANY_WEIGHT] * 3
+    cut = transitions(rollout, 0.5, 3, single=torch.arange(6)[None] == 2)
+    assert cut["stage_cost"].tolist() == [6, 10, 100, 1000, 60_000, 100_000]
+    assert [cut[name][2].item() for name in ("weight", "discount", "next_observation")] == [ANY_WEIGHT, 0.5, 2.5]
     myopic = transitions(rollout, discount=0, multistep=3)
     assert myopic["stage_cost"].tolist() == [10**step for step in range(6)] and not myopic["discount"].any()
 

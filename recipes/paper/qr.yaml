@@ -6,6 +6,7 @@ env:
 loss:
   name: quantile
   kappa: 1
+  anchor: 0
 network:
   hidden: [120, 84]
   quantiles: 32
@@ -22,6 +23,7 @@ train:
   decay: 0
   target_every: 50 # 500 frames
   target_mix: 1 # our choice: the paper gives no η
+  double: false
   epsilon_start: 1
   epsilon_end: 0.05
   explore: 0.5 # our choice

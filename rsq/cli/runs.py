@@ -1,15 +1,17 @@
-"""The commands that make or use a run: fit, eval, render and export."""
+"""The commands that make or use a run: fit, eval, frontier, render and export."""
 
 import contextlib
 import json
 import sys
-from argparse import ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
 import rsq
 from rsq.cli.arguments import add_command, add_recipe, add_run, add_trust
-from rsq.errors import say
+from rsq.errors import InputError, say
+
+SURVEY = 1000  # episodes
 
 
 def add_commands(commands: Any) -> None:
@@ -24,6 +26,14 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--seeds", type=_seeds, metavar="A,B", help="default: 0,5,10,15,20")
     parser.add_argument("--episodes", type=int, metavar="N", help="episodes for each seed (default: 20)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    _add_budget(parser)
+
+    parser = add_command(commands, "frontier", frontier)
+    add_run(parser)
+    parser.add_argument("--env", metavar="ID", help="measure it again there, and keep that for --budget")
+    parser.add_argument("--episodes", type=int, metavar="N", help=f"with --env: episodes in all (default: {SURVEY:,})")
+    parser.add_argument("--json", action="store_true", help="print a JSON list of the points")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw it, as .png, .svg or .pdf")
 
     parser = add_command(commands, "render", render)
     parser.add_argument("runs", nargs="+", metavar="RUN", help="a run folder; several are drawn side by side")
@@ -32,10 +42,18 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--env", metavar="ID", help="default: as for eval, from the first run")
     parser.add_argument("--seed", type=int, metavar="N", help="the episode's seed, as eval prints it (default: 0)")
     parser.add_argument("--worst", action="store_true", help="replay the first run's worst evaluation episode")
+    _add_budget(parser)
 
     parser = add_command(commands, "export", export)
     add_run(parser)
     parser.add_argument("--out", required=True, type=Path, metavar="FILE.onnx", help="the file to write")
+    _add_budget(parser)
+
+
+def _add_budget(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--budget", type=float, metavar="B", help="use the point of the frontier that suits this budget"
+    )
 
 
 def fit(options: Namespace) -> None:
@@ -53,26 +71,52 @@ def evaluate(options: Namespace) -> None:
     from rsq.evaluation.report import print_scores
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
-        score = rsq.evaluate(
-            options.run, env=options.env, seeds=options.seeds, episodes=options.episodes, trust=options.trust
-        )
+        score = rsq.evaluate(options.run, **_given(options, "env seeds episodes trust budget"))
     if options.json:
         print(json.dumps(score))
     else:
         print_scores([score])
 
 
+def frontier(options: Namespace) -> None:
+    """Show what a run earns at each level of risk."""
+    run = _opened(options.run)
+    if options.episodes is not None and not options.env:
+        raise InputError("--episodes is for measuring again: add --env ID.")
+    if options.plot:
+        run.check_output(options.plot)
+        if options.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"Give --plot a name that ends in .png, .svg or .pdf, not {options.plot}.")
+    if not (frontiers := run.frontiers()) and not options.env:
+        raise run.no_frontier()
+    from rsq.evaluation import measure_frontier
+    from rsq.evaluation.report import print_frontier
+
+    if options.env:
+        with contextlib.redirect_stdout(sys.stderr):  # an environment may print
+            episodes = SURVEY if options.episodes is None else options.episodes
+            frontiers = [measure_frontier(run, options.env, episodes, options.trust)]
+    if options.json:
+        print(json.dumps([point for each in frontiers for point in each.points]))
+    else:
+        for each in frontiers:
+            print_frontier(each)
+    if options.plot:
+        from rsq.study.figures import frontier_plot
+
+        frontier_plot(frontiers).write(options.plot)
+        say(f"Wrote {options.plot}")
+
+
 def render(options: Namespace) -> None:
     """Draw an episode from above, as a GIF."""
     for run in options.runs:
         _opened(run)
-    from rsq.evaluation.report import number
+    from rsq.digits import number
     from rsq.study.render import render
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
-        films = render(
-            options.runs, options.out, env=options.env, seed=options.seed, worst=options.worst, trust=options.trust
-        )
+        films = render(options.runs, options.out, **_given(options, "env seed worst trust budget"))
     for film in films:
         totals = {"return": film.reward, **film.counts, "cost": film.cost}
         print(f"{film.name}: {', '.join(f'{name} {number(total[-1])}' for name, total in totals.items())}")
@@ -85,8 +129,12 @@ def export(options: Namespace) -> None:
     from rsq.policy import load_agent
     from rsq.policy.export import export_onnx
 
-    export_onnx(load_agent(run, options.trust), options.out)
+    export_onnx(load_agent(run, options.trust, options.budget), options.out)
     say(f"Wrote {options.out}")
+
+
+def _given(options: Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names.split()}
 
 
 def _opened(path: str | Path) -> Any:

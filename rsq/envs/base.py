@@ -60,7 +60,7 @@ class Environment(Options):
     """By section of the recipe, the values that suit this kind of environment better than the section's own."""
     thread_safe: ClassVar[bool] = False
     """Whether it may be stepped outside the thread that built it."""
-    of_the_agent: ClassVar[set[str]] = {"count", "action_repeat", "features", "grid", "fast"}
+    of_the_agent: ClassVar[set[str]] = {"count", "action_repeat", "features", "ramps", "history", "grid", "fast"}
     """The options that leave the task as it is."""
 
     id: str = ""
@@ -68,6 +68,10 @@ class Environment(Options):
     count: Copies = 8
     action_repeat: Repeat = 1
     features: FeaturesName = "normalised"
+    ramps: bool = True
+    """Whether each standardised reading is also given as ramps between its own quantiles, which resolve rare values."""
+    history: int = Field(default=0, ge=0, le=32)
+    """Earlier decisions whose observations and actions the network also sees, as when sensors hide a velocity."""
 
     def make(self, count: int, threads: int = 1) -> Batch:
         """Build `count` copies, which may use `threads` cores."""

@@ -1,8 +1,7 @@
 """Any batch of environments as a TorchRL environment."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -20,14 +19,25 @@ RECENT_EPISODES = 200
 FLAGS = ("done", "terminated", "truncated")
 
 
-class BatchEnv(EnvBase):
-    """Steps give `reward`, its bonus included, `cost`, and the `observation` that `perceive` makes of the readings."""
+class Perceiver(Protocol):
+    """Makes observations of readings and of their history, as a policy's inputs do."""
 
-    def __init__(self, batch: Batch, seed: int = 0, perceive: Callable[[Tensor], Tensor] = torch.clone) -> None:
+    def no_history(self, count: int) -> Tensor: ...
+
+    def perceive(self, readings: Tensor, history: Tensor) -> Tensor: ...
+
+    def remember(self, observations: Tensor, actions: Tensor) -> Tensor: ...
+
+
+class BatchEnv(EnvBase):
+    """Steps give `reward`, its bonus included, `cost`, the `observation`, and the number of the `episode`."""
+
+    def __init__(self, batch: Batch, seed: int = 0, senses: Perceiver | None = None) -> None:
         count = len(batch.observations)
         super().__init__(device="cpu", batch_size=torch.Size([count]))
         self.batch, self.series, self.frames, self.started = batch, seed, 0, 0
-        self._observe = lambda: {"observation": perceive(torch.from_numpy(batch.observations))}
+        self._senses, self._episodes = senses, torch.arange(count)
+        self._history = senses.no_history(count) if senses else torch.zeros(count, 0)
         self._summed = ["return", "cost", *counts(), "frames"]
         self._totals = np.zeros((count, len(self._summed)))
         self._recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
@@ -44,6 +54,11 @@ class BatchEnv(EnvBase):
         """The return, cost, counts and frames of the latest whole episodes; nothing before the first has ended."""
         return dict(zip(self._summed, np.array(self._recent).T.copy(), strict=False))
 
+    def _observe(self) -> dict[str, Tensor]:
+        readings = torch.from_numpy(self.batch.observations)
+        self._seen = self._senses.perceive(readings, self._history) if self._senses else readings.clone()
+        return {"observation": self._seen, "episode": self._episodes.clone()}
+
     def _reset(self, tensordict: TensorDictBase | None, **_: Any) -> TensorDictBase:
         mask = None if tensordict is None else tensordict.get("_reset", None)
         if not self._keep_episodes:
@@ -53,11 +68,14 @@ class BatchEnv(EnvBase):
 
     def _start(self, rows: NDArray[Any]) -> None:
         self.batch.reset(rows, episode_seeds(Purpose.TRAINING, self.series, len(rows), self.started))
+        self._episodes[rows] = self.started + torch.arange(len(rows))
         self.started += len(rows)
-        self._totals[rows] = 0
+        self._totals[rows] = self._history[rows] = 0
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         step = self.batch.step(tensordict["action"].numpy())
+        if self._senses:
+            self._history = self._senses.remember(self._seen, tensordict["action"])
         done = step.terminated | step.truncated
         self.frames += int(step.frames.sum())
         self._totals += np.stack([step.reward, step.cost, *step.counts.values(), step.frames], -1)
@@ -72,11 +90,13 @@ class BatchEnv(EnvBase):
 
     def state_dict(self, *_: Any, **__: Any) -> dict[str, Any]:
         arrays = [torch.from_numpy(array.copy()) for array in (self._totals, *self.batch.state())]
-        return {"frames": self.frames, "started": self.started, "recent": list(self._recent), "arrays": arrays}
+        counted = {"frames": self.frames, "started": self.started, "recent": list(self._recent)}
+        return counted | {"arrays": arrays, "episodes": self._episodes.clone(), "history": self._history.clone()}
 
     def load_state_dict(self, state: Any, *_: Any, **__: Any) -> None:
         """The next reset leaves alone the episodes that could be saved."""
         self.frames, self.started = state["frames"], state["started"]
+        self._episodes[:], self._history[:] = state["episodes"], state["history"]
         self._recent.extend(state["recent"])
         for array, saved in zip((self._totals, *self.batch.state()), state["arrays"], strict=True):
             array[:] = saved.numpy()

@@ -1,4 +1,4 @@
-"""Score a trained policy on fresh episodes."""
+"""Score a trained policy, or measure its frontier, on fresh episodes."""
 
 import contextlib
 import os
@@ -15,8 +15,11 @@ from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.spaces import Spaces
 from rsq.errors import InputError, WriteFailed, say
-from rsq.evaluation.episodes import Episodes, play
+from rsq.evaluation.episodes import Player, play
 from rsq.evaluation.scores import score
+from rsq.evaluation.survey import LEAST_SURVEY, MOST_EPISODES, survey
+from rsq.frontier import Frontier
+from rsq.losses.penalised import budget_of
 from rsq.policy import load_agent
 from rsq.policy.agent import Agent
 from rsq.progress import progress
@@ -34,12 +37,13 @@ def evaluate(
     seeds: list[int] | None = None,
     episodes: int | None = None,
     trust: bool = False,
+    budget: float | None = None,
 ) -> dict[str, Any]:
     """Score the policy in the folder `run` on `episodes` episodes for each of `seeds`: by default, 20 for each of 5.
 
     `env` is as for `rsq.fit`; by default it is the recipe's `eval.env`, or else the training environment. With
     `trust`, modules that the run names may be imported. The run's eval.json keeps the result, unless it holds a
-    larger evaluation on that environment.
+    larger evaluation on that environment. With `budget`, the run is scored at that budget, and nothing is kept.
     """
     given = {name: value for name, value in (("seeds", seeds), ("episodes", episodes)) if value is not None}
     protocol = validate(Eval, given)
@@ -48,12 +52,31 @@ def evaluate(
     folder = Run.open(run)
     options = environment_of(folder, env, trust)
     with one_thread():
-        result = score_on(load_agent(folder, trust), options, protocol, threads=cores())
+        result = score_on(load_agent(folder, trust, budget, options.id), options, protocol, threads=cores())
+    if budget is None:
+        _keep(folder.keep_score, result)
+    return result
+
+
+def measure_frontier(run: Run, env: Any, episodes: int, trust: bool) -> Frontier:
+    """Measure the frontier of `run` on `env`, with about `episodes` in all, and keep it."""
+    if not LEAST_SURVEY <= episodes <= MOST_EPISODES:
+        raise OptionError(("episodes",), f"should be from {LEAST_SURVEY} to {MOST_EPISODES:,}.")
+    options = environment_of(run, env, trust)
+    agent = load_agent(run, trust)
+    if not (run.finished() and agent.weighted and budget_of(agent.loss) is not None):
+        raise run.no_frontier()
+    with one_thread(), validating(agent, options, run.settings()["seed"], cores(), lambda: None) as player:
+        frontier = survey(player, episodes)
+    _keep(run.keep_frontier, frontier)
+    return frontier
+
+
+def _keep(write: Callable[[Any], None], result: Any) -> None:
     try:
-        folder.keep_score(result)
+        write(result)
     except WriteFailed as error:
         say(f"The result is not saved. {error}")
-    return result
 
 
 def environment_of(run: Run, env: Any, trust: bool) -> Environment:
@@ -104,19 +127,11 @@ def batch_for(spaces: Spaces, env: Environment, episodes: int, threads: int = 1)
 
 
 @contextlib.contextmanager
-def validating(
-    env: Environment, seed: int, threads: int, pause: Callable[..., None]
-) -> Iterator[Callable[[Agent, int, int], Episodes]]:
-    """Gives a function that plays `count` validation episodes, from the `first`. `pause` is called between steps."""
-    batches: list[Batch] = []
-
-    def validate(agent: Agent, count: int, first: int) -> Episodes:
-        if not batches:  # with room for the closing measurements, which are the largest
-            batches.append(stack.enter_context(batch_for(agent.spaces, env, 5 * count, threads)))
-        return play(agent, batches[0], episode_seeds(Purpose.VALIDATION, seed, count, first), pause)
-
+def validating(agent: Agent, env: Environment, seed: int, threads: int, pause: Callable[[], None]) -> Iterator[Player]:
     with contextlib.ExitStack() as stack:
-        yield validate
+        yield Player(
+            agent, env, seed, lambda: stack.enter_context(batch_for(agent.spaces, env, env.count, threads)), pause
+        )
 
 
 def score_on(

@@ -28,16 +28,16 @@ class Film(NamedTuple):
 def record(name: str, agent: Agent, batch: Batch, seeds: list[int], row: int, snapshot: Callable[..., Any]) -> Film:
     """Play `seeds` side by side, and note the episode in `row`."""
     batch.reset(range(len(seeds)), seeds)
-    scenes, readings, steps = [snapshot(batch, row)], [batch.observations[row].copy()], []
+    scenes, steps, decisions = [snapshot(batch, row)], [], [agent(torch.from_numpy(batch.observations[[row]]))]
 
     def note(step: Step, _: int) -> None:
         if step.frames[row]:
             scenes.append(snapshot(batch, row))
-            readings.append(batch.observations[row].copy())
+            decisions.append(agent(torch.from_numpy(batch.observations[[row]]), decisions[-1].history))
             sums = {"frames": step.frames, "reward": step.reward, "cost": step.cost, **step.counts}
             steps.append({key: column[row] for key, column in sums.items()})
 
     play(agent, batch, np.array(seeds), note)
     totals = {key: np.cumsum([0, *(each[key] for each in steps)]) for key in steps[0]}
-    risk = agent(torch.from_numpy(np.stack(readings)))[1].numpy()
+    risk = torch.cat([each.risk for each in decisions]).numpy()
     return Film(name, scenes, totals.pop("frames"), totals.pop("reward"), totals.pop("cost"), totals, risk)

@@ -1,4 +1,4 @@
-"""Scores as a table for the terminal."""
+"""Scores and frontiers as tables for the terminal."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +7,18 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from rsq.digits import number
 from rsq.evaluation.scores import FIGURES, unseen
+from rsq.frontier import Frontier, return_of, risk_of
+
+PLAIN: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
 
 
 def print_scores(scores: Sequence[dict[str, Any]]) -> None:
     """A column for each environment, and then its verdict and worst episodes."""
     if not scores:
         return
-    console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+    console = Console(**PLAIN)
     table = Table("[95% interval]", *(score["env"] for score in scores), box=box.SIMPLE_HEAD, show_edge=False)
     table.add_row("episodes", *(str(score["episodes"]) for score in scores))
     hidden = unseen(score["per_episode"] for score in scores)
@@ -33,9 +37,27 @@ def print_scores(scores: Sequence[dict[str, Any]]) -> None:
             console.print(f"  Worst episodes, by seed: {', '.join(costly)}")
 
 
-def number(value: float) -> str:
-    """Three significant digits, or all of those before the point."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+def print_frontier(frontier: Frontier) -> None:
+    """A row for each weight, and then what the run's budget picks."""
+    console, chosen = Console(**PLAIN), frontier.choose(frontier.budget)
+    hidden = unseen(point["per_episode"] for point in frontier.points) | {
+        "return_mean",
+        "cost_cvar95",
+        "zero_cost_share",
+    }
+    shown = {key: figure.title for key, figure in FIGURES.items() if key not in hidden}
+    table = Table(
+        "", "weight", "episodes", "return", "risk [95%]", *shown.values(), box=box.SIMPLE_HEAD, show_edge=False
+    )
+    for point in frontier.points:
+        figures = number(return_of(point)), _with_interval(risk_of(point), point["budget"]["interval"])
+        cells = f"{point['weight']:.3g}", f"{point['episodes']:,}", *figures, *(number(point[key]) for key in shown)
+        table.add_row("*" * (point is chosen), *cells)
+    console.print(f"The frontier on {frontier.env}")
+    console.print(table)
+    console.print(f"* For the budget of {frontier.budget:g}. {frontier.price(chosen)}")
+    for doubt in frontier.doubts(chosen, frontier.budget):
+        console.print(f"  {doubt}")
 
 
 def _with_interval(value: float, interval: Sequence[float]) -> str:

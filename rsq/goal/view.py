@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
+from rsq.digits import number
 from rsq.evaluation.film import Film
-from rsq.evaluation.report import number
 from rsq.goal.arena.physics import GOAL_RADIUS, HAZARD_RADIUS
 from rsq.goal.scenes import scenes
 from rsq.storage import replacing

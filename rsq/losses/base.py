@@ -43,5 +43,9 @@ class Loss(Options):
         """Scalars by name. All are logged, and the one called `total` is minimised."""
         raise NotImplementedError
 
+    def needed_terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
+        """`terms`, without any that have no share in the total. A gradient step asks for these."""
+        return self.terms(prediction, estimator)
+
 
 losses = Registry("loss", Loss)

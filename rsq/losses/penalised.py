@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from rsq.hints import Tensor
-from rsq.losses.base import Prediction
+from rsq.losses.base import Loss, Prediction
 from rsq.losses.quantile import Quantile
 from rsq.risk import Estimator
 
@@ -24,9 +24,11 @@ class Penalised(Quantile):
     """A loss that weighs the risk of violations."""
 
     budget: float | None = Field(default=None, ge=0)
-    """The most risk that an episode's summed violation cost may carry, in the environment's units. Steers `weight`."""
+    """The most risk that an episode's summed violation cost may carry, in the environment's units."""
     weight: float = Field(default=0.3, ge=0)
-    """The weight of risk: fixed without a budget, and the starting value with one. The paper's λ in the batch form."""
+    """The weight of risk without a budget, and the first to be validated with one. The paper's λ in the batch form."""
+    blend: float = Field(default=0.25, ge=0, le=1)
+    """With a budget: the least share of the risk, beside the mean, in ranking actions. Alone, a CVaR saturates."""
     form: Literal["policy", "batch"] = "policy"
     """Risk per action, which changes the `policy`; or of the `batch`'s stored costs, as published, which cannot."""
     limit: float = Field(default=0.1, ge=0)
@@ -70,3 +72,11 @@ class Penalised(Quantile):
             risk = risk_penalty(((means + weight * risks) / -self.temperature).softmax(-1), risks, self.limit)
             total = regression + self.penalty * weight * risk
         return {"total": total, "quantile": regression, "risk": risk}
+
+    def needed_terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
+        only_regression = self.form == "policy" and not self.penalty and type(self).terms is Penalised.terms
+        return (super().terms if only_regression else self.terms)(prediction, estimator)
+
+
+def budget_of(loss: Loss) -> float | None:
+    return loss.budget if isinstance(loss, Penalised) else None

@@ -19,6 +19,8 @@ class Network(Options):
     """Quantiles per action and cost."""
     dueling: bool = True
     """Whether the actions share a state value."""
+    weighted: bool = True
+    """Whether the risk weight is an input, so that a fit with a budget learns every weight at once."""
 
     def build(self, inputs: int) -> "nn.Module":
         """A new module from float32 [batch, inputs] to [batch, width]."""

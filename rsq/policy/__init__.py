@@ -5,9 +5,11 @@ from typing import Any
 
 import torch
 
-from rsq.errors import InputError
+from rsq.errors import InputError, say
+from rsq.frontier import checked
 from rsq.legacy import upgrade_policy
-from rsq.policy.agent import Agent
+from rsq.losses.penalised import budget_of
+from rsq.policy.agent import Agent, Decision
 from rsq.run import Run
 from rsq.storage import load_tensors
 
@@ -20,28 +22,53 @@ class Policy:
 
     def __init__(self, agent: Agent) -> None:
         self._agent = agent
+        self.reset()
         self.action_repeat: int = agent.action_repeat
 
     def __call__(self, observation: Any) -> Any:
-        return self._agent.spaces.action(int(self._decide(observation)[0]))
+        self._latest = self._decide(observation)
+        return self._agent.spaces.action(int(self._latest[1].action))
 
     def risk(self, observation: Any) -> float:
         """The predicted risk of the discounted violation cost from here on; NaN if the loss predicts none."""
-        return float(self._decide(observation)[1])
+        readings, decision = self._decide(observation)
+        if self._latest and torch.equal(readings, self._latest[0]):  # it was just acted on, and is now in the history
+            decision = self._latest[1]
+        return float(decision.risk)
 
     def reset(self) -> None:
-        """Forget the last episode. A policy that keeps no memory, as today's do not, has nothing to forget."""
+        """Forget the last episode, which a policy with `env.history` remembers."""
+        self._latest: tuple[torch.Tensor, Decision] | None = None
 
-    def _decide(self, observation: Any) -> tuple[torch.Tensor, torch.Tensor]:
-        return self._agent(torch.from_numpy(self._agent.spaces.flatten(observation))[None])
-
-
-def load_policy(run: str | os.PathLike[str], *, trust: bool = False) -> Policy:
-    """The policy in the folder `run`. With `trust`, the modules of a user's own parts may be imported."""
-    return Policy(load_agent(Run.open(run), trust))
+    def _decide(self, observation: Any) -> tuple[torch.Tensor, Decision]:
+        readings = torch.tensor(self._agent.spaces.flatten(observation))[None]
+        return readings, self._agent(readings, self._latest[1].history if self._latest else None)
 
 
-def load_agent(run: Run, trust: bool = False) -> Agent:
+def load_policy(run: str | os.PathLike[str], *, trust: bool = False, budget: float | None = None) -> Policy:
+    """The policy in the folder `run`. With `trust`, the modules of a user's own parts may be imported.
+
+    With `budget`, it is the point that suits that budget on the frontier that was last measured.
+    """
+    return Policy(load_agent(Run.open(run), trust, budget))
+
+
+def load_agent(run: Run, trust: bool = False, budget: float | None = None, env: str | None = None) -> Agent:
+    """With `budget`, at its point of the frontier on `env`, or else of the latest."""
+    agent = _read(run, trust)
+    if budget is None or (checked(budget) == budget_of(agent.loss) and not run.frontiers()):
+        return agent
+    frontier = run.frontier(env)
+    point = frontier.at(float(budget))
+    say(f"For a budget of {float(budget):g}, as measured on {frontier.env}. {frontier.price(point)}")
+    for doubt in frontier.doubts(point, float(budget)):
+        say(f"Warning: {doubt}")
+    agent.weight.fill_(point["weight"])
+    agent.loss = agent.loss.model_copy(update={"budget": float(budget)})
+    return agent
+
+
+def _read(run: Run, trust: bool) -> Agent:
     if not run.policy_file.exists():
         raise InputError(f"{run.path} holds no policy yet. Train it with: {run.resume_command()}")
     data = load_tensors(run.policy_file)
@@ -65,6 +92,8 @@ def start_from(folder: str, agent: Agent) -> None:
     needs = {
         "observations and actions": agent.inputs.features.carry_over(source.spaces, agent.spaces),
         "env.features": source.inputs.features == agent.inputs.features,
+        "env.ramps or env.history": (source.inputs.ramped, source.inputs.depth)
+        == (agent.inputs.ramped, agent.inputs.depth),
         "network": source.options == agent.options,
         "kind of loss": source.network.shape == agent.network.shape,
     }

@@ -11,15 +11,21 @@ from rsq.features import Features
 
 MAX_INPUTS = 100_000
 CLIP = 10.0  # standard deviations
+KNOTS = (0.0, 0.02, 0.07, 0.2, 0.5, 0.8, 0.93, 0.98, 1.0)  # quantiles, closer where values are rare
+RAMP = 2.0  # a ramp's height, which is about the spread of a standardised reading
+MOST_RAMPED = 256  # readings. More, as of an image, would make the first layer slow
 
 
 class Inputs(nn.Module):
     """Two steps: `perceive` gives the observation that replay stores, and `forward` gives the network's inputs.
 
     What is slow to compute belongs to the first step. What is bulky, or changes during training, to the second.
+
+    An observation is what is seen now, and then its history: for each of the last `depth` decisions, newest first,
+    what was seen and the action's number from 1. Where the episode had not begun, the history is zero.
     """
 
-    def __init__(self, spaces: Spaces, features: Features) -> None:
+    def __init__(self, spaces: Spaces, features: Features, depth: int, ramps: bool) -> None:
         super().__init__()
         features.check(spaces)
         self.features, self.blanked = features, torch.tensor(spaces.unused, dtype=torch.int64)
@@ -27,10 +33,15 @@ class Inputs(nn.Module):
         computed = type(features).compute is not Features.compute
         if computed:
             kinds = [None] * width_of(features.compute, spaces.readings)
-        self.discrete = [(column, *kind) for column, kind in enumerate(kinds) if kind]
+        self.depth, self.seen, self.remembered = depth, len(kinds), depth * (len(kinds) + 1)
+        self.stored = self.seen + self.remembered
         self.continuous = [column for column, kind in enumerate(kinds) if not kind]
-        self.stored = len(kinds)
-        self.size = len(self.continuous) + sum(values for _, _, values in self.discrete)
+        kinds += [*kinds, (1, len(spaces.actions))] * depth
+        self.discrete = [(column, *kind) for column, kind in enumerate(kinds) if kind]
+        values = len(self.continuous) * (1 + depth)
+        self.ramped = ramps and features.standardised and 0 < len(self.continuous) <= MOST_RAMPED
+        self.size = values + sum(count for _, _, count in self.discrete)
+        self.size += self.ramped * len(self.continuous) * (len(KNOTS) - 1)
         if not 0 < self.size <= MAX_INPUTS:
             raise InputError(
                 f"The observation makes {self.size:,} inputs, and the network takes 1 to {MAX_INPUTS:,}. "
@@ -38,36 +49,74 @@ class Inputs(nn.Module):
             )
         exact = features.standardised and not computed and spaces.dtype.itemsize > 4
         self.dtype = torch.float64 if exact else torch.float32
-        shapes = len(self.continuous), len(self.continuous), ()
+        shapes = values, values, ()
         self.mean, self.variance, self.count = (nn.Buffer(torch.zeros(each, dtype=torch.float64)) for each in shapes)
+        if self.ramped:
+            self.knots = nn.Buffer(torch.zeros(len(KNOTS), len(self.continuous), dtype=torch.float64))
 
-    def perceive(self, readings: Tensor) -> Tensor:
+    def no_history(self, count: int) -> Tensor:
+        """[count, remembered], as an episode starts."""
+        return torch.zeros(count, self.remembered, dtype=self.dtype)
+
+    def perceive(self, readings: Tensor, history: Tensor | None = None) -> Tensor:
         """Observations [batch, stored] of `readings` [batch, n]. Those that training never saw stay zero."""
         readings = readings.to(self.dtype, copy=True)
-        return self.features.compute(readings.index_fill_(1, self.blanked, 0) if len(self.blanked) else readings)
+        seen = self.features.compute(readings.index_fill_(1, self.blanked, 0) if len(self.blanked) else readings)
+        if not self.depth:
+            return seen
+        return torch.cat([seen, self.no_history(seen.shape[0]) if history is None else history], -1)
+
+    def remember(self, observations: Tensor, actions: Tensor) -> Tensor:
+        """The history [batch, remembered] that follows taking `actions` [batch]."""
+        parts = observations[:, : self.seen], actions[:, None].to(self.dtype) + 1, observations[:, self.seen :]
+        return torch.cat(parts, -1)[:, : self.remembered] if self.depth else observations[:, :0]
 
     def calibrate(self, observations: Tensor) -> None:
         """Fold `observations` into the running mean and variance."""
         if not self.features.standardised or not self.continuous:
             return
-        offsets = observations[:, self.continuous].double() - self.mean
+        offsets = self._values(observations).double() - self.mean
         self.count.add_(len(offsets))
         share = len(offsets) / self.count
         variance, shift = torch.var_mean(offsets, 0, correction=0)
         self.mean.add_(share * shift)
         self.variance.add_(share * (variance - self.variance + (1 - share) * shift**2))
 
-    def forward(self, observations: Tensor) -> Tensor:
-        """Inputs [batch, size]: continuous readings, then each discrete one as a one-hot vector."""
-        values = observations[:, self.continuous] if self.discrete else observations
+    def place_knots(self, sample: Tensor) -> None:
+        """At the quantiles of each reading in a `sample` of observations."""
+        ordered = sample[:, self.continuous].sort(0).values
+        self.knots.copy_(ordered[[round(level * (len(sample) - 1)) for level in KNOTS]])
+
+    def forward(self, observations: Tensor, *more: Tensor) -> Tensor:
+        """Inputs [batch, size]: continuous values, each discrete one as a one-hot vector, the ramps, and any `more`."""
+        values = readings = self._values(observations)
         if self.features.standardised:
             deviation = torch.where(self.variance > 0, self.variance.sqrt(), 1.0)
             values = ((values - self.mean.to(values.dtype)) / deviation.to(values.dtype)).clamp(-CLIP, CLIP)
-        one_hot = [
+        parts = [values] + [
             observations[:, column, None] == first + torch.arange(count, device=values.device).to(values.dtype)
             for column, first, count in self.discrete
         ]
-        return torch.cat([each.float() for each in (values, *one_hot)], -1) if one_hot else values.float()
+        if self.ramped:
+            parts.append(self._ramps(readings[:, : len(self.continuous)]))
+        return torch.cat([each.float() for each in (*parts, *more)], -1) if parts[1:] or more else values.float()
+
+    def _values(self, observations: Tensor) -> Tensor:
+        """The continuous readings, and then how much each has changed since each remembered decision."""
+        if not self.depth:
+            return observations[:, self.continuous] if self.discrete else observations
+        now, past = observations[:, self.continuous], observations[:, self.seen :].unflatten(1, (self.depth, -1))
+        changes = (now[:, None] - past[:, :, self.continuous]) * (past[:, :, -1:] > 0)
+        return torch.cat([now, changes.flatten(1)], -1)
+
+    def _ramps(self, readings: Tensor) -> Tensor:
+        """Each is zero toward the reading's median, and rises between two knots. So rare values are told apart."""
+        middle = len(KNOTS) // 2
+        inner = torch.cat([self.knots[1 : middle + 1], self.knots[middle:-1]])
+        widths = torch.cat([self.knots[:middle], self.knots[middle + 1 :]]) - inner
+        slopes = torch.where(widths == 0, 0.0, RAMP / widths)
+        offsets = readings[:, None] - inner.to(readings.dtype)
+        return offsets.mul_(slopes.to(readings.dtype)).clamp_(0, RAMP).flatten(1)
 
     def get_extra_state(self) -> Tensor:
         return self.blanked

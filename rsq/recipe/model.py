@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializeAsAny, field_validator, model_validator
@@ -9,7 +10,7 @@ from pydantic import Field, SerializeAsAny, field_validator, model_validator
 from rsq.envs import Environment, environments
 from rsq.losses import Loss, losses
 from rsq.networks import Network, networks
-from rsq.registry import Options, Registry
+from rsq.registry import Options, Registry, validate
 from rsq.risk import Estimator, estimators
 
 PARTS: dict[str, Registry[Any]] = {"env": environments, "loss": losses, "estimator": estimators, "network": networks}
@@ -41,6 +42,8 @@ class Train(Options):
     """Gradient steps between target updates."""
     target_mix: float = Field(default=1.0, gt=0, le=1)
     """The online network's share in a target update, the paper's η: 1 is hard, less is soft."""
+    double: bool = True
+    """Whether the online network picks the next action that the target network scores, as in double Q-learning."""
     epsilon_start: Share = 1.0
     """The chance of a random action at first."""
     epsilon_end: Share = 0.03
@@ -48,13 +51,13 @@ class Train(Options):
     explore: Share = 0.1
     """The opening share of training, over which ε falls."""
     persistent: bool = False
-    """Whether a random action may be held for several decisions, which finds distant goals sooner."""
+    """Whether, during `explore`, a random action may be held for several decisions, which finds distant goals."""
     ramp: Share = 0.3
-    """The opening share of training, over which the risk weight rises from zero. A budget steers it from then on."""
+    """The opening share of training, over which the risk weights rise from zero."""
     scale_costs: bool = True
     """Whether the network predicts each cost in units of its typical discounted sum."""
     validation: float = Field(default=0.5, gt=0, le=100)
-    """With a budget: the frames spent measuring the greedy policy, as a share of `frames` and on top of them."""
+    """With a budget: the frames spent measuring the frontier, as a share of `frames` and on top of them."""
     start_from: str | None = None
     """A run folder whose network and risk weight this run starts from."""
     device: str = Field(default="cpu", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
@@ -119,11 +122,31 @@ class Recipe(Options):
     def _take_the_pace_of_the_environment(self) -> Self:
         frames = self.train.frames or self.env.default_frames
         pace = {"frames": frames, "frames_per_update": self.train.frames_per_update or self.env.pace(frames)}
-        object.__setattr__(self, "train", self.train.model_copy(update=pace))
+        object.__setattr__(self, "train", _defaulting(self.train, pace))
         for name, defaults in self.env.learning_defaults.items():
             section, usual = getattr(self, name), type(self).model_fields[name].default
             # A part of the user's own may lack the option, or have given it another default.
             alike = (key for key in defaults if getattr(section, key, None) == getattr(usual, key))
             unset = {key: defaults[key] for key in alike if key not in section.model_fields_set}
-            object.__setattr__(self, name, section.model_copy(update=unset))
+            object.__setattr__(self, name, _defaulting(section, unset))
         return self
+
+    def falling_back_on(self, settings: Mapping[str, Any], keys: Sequence[str]) -> Self:
+        """This recipe with another's `settings`, for those of the dotted `keys` that were not given."""
+        recipe = self
+        for name, key in (each.split(".") for each in keys):
+            section, saved = getattr(recipe, name), settings.get(name)
+            if (
+                isinstance(saved, dict)
+                and key in saved.keys() & type(section).model_fields.keys() - section.model_fields_set
+            ):
+                value = getattr(validate(type(section), {**dict(section), key: saved[key]}), key)
+                recipe = recipe.model_copy(update={name: _defaulting(section, {key: value})})
+        return recipe
+
+
+def _defaulting(section: Options, values: dict[str, Any]) -> Options:
+    """A copy with `values`, which do not count as given."""
+    copy = section.model_copy()
+    vars(copy).update(values)
+    return copy

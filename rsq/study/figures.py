@@ -6,7 +6,8 @@ import math
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -16,9 +17,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
+from rsq.digits import number
 from rsq.envs.counts import counts
-from rsq.evaluation.report import number
 from rsq.evaluation.scores import FIGURES, RESAMPLES, interval_of, unseen
+from rsq.frontier import Frontier, bound_of, return_of, risk_of
+from rsq.storage import replacing
 from rsq.study.compare import Comparison, Row, distinct
 from rsq.study.groups import Group
 
@@ -35,6 +38,10 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7
 MARKERS, DASHES = "osD^vPX", ("-", "--", ":", "-.")
 PLAIN = "{x:,g}"
 LOG_BEYOND = 30  # the ratio of largest to smallest at which an axis turns logarithmic
+FRONTIER = (
+    "A point is one risk weight on validation episodes, and its bar the risk's 95% interval. The budget is dashed, "
+    "and the point that it picks is ringed."
+)
 
 
 class Plot(NamedTuple):
@@ -42,28 +49,46 @@ class Plot(NamedTuple):
     caption: str
     figure: Figure
 
-    def image(self, kind: Literal["svg", "png"]) -> bytes:
-        file = io.BytesIO()
+    def image(self, kind: str) -> bytes:
+        """As png, svg or pdf."""
+        file, left_out = io.BytesIO(), ("CreationDate",) if kind == "pdf" else ("Date", "Creator", "Type", "Format")
         with _drawing():
-            self.figure.savefig(
-                file, format=kind, dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
-            )
+            self.figure.savefig(file, format=kind, dpi=130, metadata=dict.fromkeys(left_out))
         return file.getvalue()
+
+    def write(self, path: Path) -> None:
+        with replacing(path) as file:
+            file.write(self.image(path.suffix[1:].lower()))
 
 
 def plots(comparison: Comparison) -> dict[str, Plot]:
-    """Those of `curves`, `pareto`, `loss_front` and `costs` that there is data for.
+    """Those of `frontier`, `curves`, `pareto`, `loss_front` and `costs` that there is data for.
 
     If several environments were scored, `pareto` has a panel for each, and `costs` a panel for each row.
     """
     with _drawing():
         made = {
+            "frontier": _frontiers(comparison),
             "curves": _curves(comparison),
             "pareto": _pareto(comparison),
             "loss_front": _loss_front(comparison),
             "costs": _costs(comparison),
         }
     return {name: plot for name, plot in made.items() if plot}
+
+
+def frontier_plot(frontiers: Sequence[Frontier]) -> Plot:
+    """Of one run, with a panel for each environment."""
+    with _drawing():
+        figure, panels = _grid(len(frontiers), 2, 4.2, 0)
+        for axes, frontier in zip(panels, frontiers, strict=True):
+            _trace(axes, frontier, COLOURS[0], MARKERS[0])
+            for point in (frontier.points[0], frontier.choose(frontier.budget)):
+                label = f"weight {point['weight']:.3g}" if point["weight"] else "cost ignored"
+                place = risk_of(point), return_of(point)
+                axes.annotate(label, place, (0, 11), textcoords="offset points", ha="center", fontsize=9)
+            _frame(axes, [frontier])
+    return Plot("The frontier", FRONTIER, figure)
 
 
 def front(points: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
@@ -88,6 +113,38 @@ def curve(group: Group, metric: str) -> tuple[NDArray[Any], NDArray[Any], NDArra
     values = np.array([np.interp(frames, x, y) for x, y in series])
     seeds = np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values)))
     return frames, values.mean(0), interval_of(values[seeds].mean(1)) if len(values) > 1 else None
+
+
+def _frontiers(comparison: Comparison) -> Plot | None:
+    found = [(group, each) for group in comparison.groups for run in distinct(group.members) for each in run.frontiers]
+    if not (envs := list(dict.fromkeys(each.env for _, each in found))):
+        return None
+    figure, panels = _panels(comparison, len(envs), 2, 4, [group for group, _ in found])
+    for group, frontier in found:
+        _trace(panels[envs.index(frontier.env)], frontier, *_look(comparison, group)[:2])
+    for axes, env in zip(panels, envs, strict=True):
+        _frame(axes, [each for _, each in found if each.env == env])
+    return Plot("Frontiers", f"A line for each run with a budget, in its own measure of risk. {FRONTIER}", figure)
+
+
+def _trace(axes: Axes, frontier: Frontier, colour: str, marker: str) -> None:
+    risks, returns = ([of(each) for each in frontier.points] for of in (risk_of, return_of))
+    axes.plot(risks, returns, color=colour, marker=marker, markersize=4, linewidth=1.2)
+    lows = [each["budget"]["interval"][0] for each in frontier.points]
+    axes.hlines(returns, lows, [bound_of(each) for each in frontier.points], color=colour, alpha=0.35)
+    chosen = frontier.choose(frontier.budget)
+    axes.plot(risk_of(chosen), return_of(chosen), "o", color="black", markersize=13, fillstyle="none")
+
+
+def _frame(axes: Axes, frontiers: Sequence[Frontier]) -> None:
+    budgets = {each.budget for each in frontiers}
+    for budget in budgets:
+        axes.axvline(budget, color="black", linestyle="--", linewidth=1)
+    if 0 < 5 * min(budgets) < max(risk_of(point) for each in frontiers for point in each.points):
+        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(budgets))))
+        axes.xaxis.set_major_formatter(PLAIN)
+    axes.set(title=_text(frontiers[0].env), xlabel="risk of the episode cost", ylabel="return")
+    axes.margins(0.1)
 
 
 def _curves(comparison: Comparison) -> Plot | None:
@@ -198,14 +255,7 @@ def _panels(
     """A figure of `count` panels, over a legend of the groups that are `shown`."""
     groups = [group for group in comparison.groups if group in shown]
     labels = [_text(group.label + " (one seed)" * (len(distinct(group.members)) == 1), 70) for group in groups]
-    across = min(across, count)
-    down, legend_lines = math.ceil(count / across), sum(label.count("\n") + 1 for label in labels)
-    figure = Figure((WIDTH if count > 1 else 0.7 * WIDTH, down * height + 0.2 * legend_lines), layout="constrained")
-    panels = [figure.add_subplot(down, across, index + 1) for index in range(count)]
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="#e6e6e6")
-        axes.set_axisbelow(True)
+    figure, panels = _grid(count, across, height, sum(label.count("\n") + 1 for label in labels))
     if groups:
         looks = [_look(comparison, group) for group in groups]
         handles = [
@@ -213,6 +263,18 @@ def _panels(
             for colour, marker, dash in looks
         ]
         figure.legend(handles, labels, loc="outside lower center", ncols=min(2, count), frameon=False, fontsize=9)
+    return figure, panels
+
+
+def _grid(count: int, across: int, height: float, legend_lines: int) -> tuple[Figure, list[Axes]]:
+    across = min(across, count)
+    down = math.ceil(count / across)
+    figure = Figure((WIDTH if count > 1 else 0.7 * WIDTH, down * height + 0.2 * legend_lines), layout="constrained")
+    panels = [figure.add_subplot(down, across, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#e6e6e6")
+        axes.set_axisbelow(True)
     return figure, panels
 
 

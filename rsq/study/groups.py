@@ -13,6 +13,7 @@ import numpy as np
 from rsq.errors import InputError
 from rsq.evaluation import like
 from rsq.evaluation.episodes import Episodes, columns
+from rsq.frontier import Frontier
 from rsq.recipe import flatten
 from rsq.run import INCIDENTAL, Run
 
@@ -38,6 +39,7 @@ class Member:
     settings: dict[str, Any]
     metrics: list[dict[str, float]]
     scores: list[Scored]
+    frontiers: list[Frontier]
 
 
 @dataclass(eq=False)
@@ -152,7 +154,9 @@ def _read(run: Run) -> Member:
     if not all("frames" in row and np.isfinite(list(row.values())).all() for row in metrics):
         raise InputError(f"{run.metrics_file} is damaged: a row has no frames, or a value that is not finite.")
     try:
-        return Member(run, flat["seed"], flat, metrics, [_scored(score, settings["env"]) for score in saved])
+        return Member(
+            run, flat["seed"], flat, metrics, [_scored(score, settings["env"]) for score in saved], run.frontiers()
+        )
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):

@@ -23,11 +23,12 @@ def render(
     seed: int | None = None,
     worst: bool = False,
     trust: bool = False,
+    budget: float | None = None,
 ) -> list[Film]:
     """Draw `runs` side by side in the GIF `out`, and return what each did.
 
     All play on the first run's environment, or on `env`. The episode is that of `seed`, by default 0, or the `worst`
-    one of the first run's evaluation there.
+    one of the first run's evaluation there. With `budget`, each run plays at that budget.
     """
     folders, out = [Run.open(run) for run in runs], Path(out)
     for folder in folders:
@@ -47,7 +48,7 @@ def render(
         shared = os.path.commonpath([folder.path.resolve().parent for folder in folders])
         names = [folder.path.resolve().relative_to(shared).as_posix() for folder in folders]
     with one_thread():
-        films = [_film(name, folder, world, seed, trust) for name, folder in zip(names, folders, strict=True)]
+        films = [_film(name, folder, world, seed, trust, budget) for name, folder in zip(names, folders, strict=True)]
     view.write_gif(films, world.id, seed, out)
     return films
 
@@ -65,11 +66,11 @@ def _worst_seed(run: Run, env_id: str) -> int:
     return score["worst"][0]["seed"]
 
 
-def _film(name: str, run: Run, world: Environment, seed: int, trust: bool) -> Film:
+def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: float | None) -> Film:
     """The episode of `seed`. If the run's evaluation played it too, this is the same episode."""
-    agent, own = load_agent(run, trust), environment_of(run, world.id, trust)
+    agent, own = load_agent(run, trust, budget, world.id), environment_of(run, world.id, trust)
     env = world.model_copy(update={key: value for key, value in own if key in own.of_the_agent - {"fast"}})
-    score = _score_on(run, env.id) if env.model_dump() == own.model_dump() else None
+    score = _score_on(run, env.id) if budget is None and env.model_dump() == own.model_dump() else None
     scored = score["per_episode"] if score and seed in score["per_episode"]["seed"] else {"seed": [seed]}
     # A network rounds differently in a batch of another size, and one changed action makes another episode. So the
     # episodes that were scored beside this one are played beside it again.

@@ -11,9 +11,9 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
+from rsq.digits import number
 from rsq.envs.counts import Figure, counts
 from rsq.evaluation import scores
-from rsq.evaluation.report import number
 from rsq.storage import write_text
 from rsq.study.compare import Comparison, Row
 from rsq.study.groups import printable

@@ -32,7 +32,7 @@ def fit(
     if out is None and resume:
         raise InputError("--resume needs the run's folder: add --out FOLDER.")
     run = Run(out) if out is not None else Run.fresh(Path(recipe).stem if isinstance(recipe, str | Path) else "run")
-    run.check_trainable(resolved, resume)
+    run.check_trainable(resolved := run.adopt(resolved), resume)
     if run.finished():
         say(f"{run.path} has already finished.")
         return run.path

@@ -11,24 +11,34 @@ from rsq.policy.inputs import Inputs
 from rsq.training.replay import Replay
 from rsq.training.schedule import Schedule
 
-INPUTS_UNTIL, COSTS_UNTIL = 0.5, 0.15  # shares of training. Then the network can settle
-SAMPLE, LONGEST_HORIZON = 20_000, 1000  # transitions
+INPUTS_UNTIL, KNOTS_UNTIL, COSTS_UNTIL = 0.5, 0.3, 0.15  # shares of training. Then the network can settle
+SAMPLE, KNOT_SAMPLE, LONGEST_HORIZON = 20_000, 4096, 1000  # transitions
 
 
 class Calibration:
-    """Call it with transitions that have joined `replay`. It sets those of `inputs` and `units` that it is given."""
+    """Call it with transitions that have joined `replay`.
 
-    def __init__(self, schedule: Schedule, replay: Replay, inputs: Inputs | None, units: Tensor | None) -> None:
-        self.schedule, self.replay, self.inputs, self.units = schedule, replay, inputs, units
+    It widens `bounds`, and sets those of `inputs` and `units` that it is given.
+    """
+
+    def __init__(
+        self, schedule: Schedule, replay: Replay, bounds: Tensor, inputs: Inputs | None, units: Tensor | None
+    ) -> None:
+        self.schedule, self.replay, self.bounds, self.inputs, self.units = schedule, replay, bounds, inputs, units
         self.violations = 0
 
-    def __call__(self, new: TensorDictBase, first: bool) -> None:
-        before, progress = self.violations, 0 if first else self.schedule.progress
+    def __call__(self, new: TensorDictBase, frames_before: int) -> None:
+        before, progress = self.violations, self.schedule.progress if frames_before else 0
+        least, greatest = sums_allowed(new).aminmax(dim=1)
+        self.bounds.copy_(torch.stack([self.bounds[:, 0].minimum(least), self.bounds[:, 1].maximum(greatest)], 1))
         self.violations += int(new["violation_cost"].count_nonzero())
         if self.inputs and progress < INPUTS_UNTIL:
             self.inputs.calibrate(new["observation"])
+            due = not frames_before or self.schedule.epoch() > self.schedule.epoch(frames_before)
+            if self.inputs.ramped and due and progress < KNOTS_UNTIL:
+                self.inputs.place_knots(self.replay.spread(KNOT_SAMPLE)["observation"])
         if self.units is not None and progress < COSTS_UNTIL:
-            units = cost_units(self.replay.costs(SAMPLE))
+            units = cost_units(self.replay.spread(SAMPLE))
             self.units.copy_(units.where(units > 0, self.units))
         elif self.units is not None and self.violations and not before:
             self.units[VIOLATION] = new["violation_cost"].max()
@@ -38,6 +48,15 @@ class Calibration:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.violations = state["violations"]
+
+
+def sums_allowed(new: TensorDictBase) -> Tensor:
+    """The discounted sums [2, n] of stage and of violation costs, if each transition came again and again.
+
+    No policy's sum lies outside their range and zero.
+    """
+    costs = torch.stack([new["stage_cost"], new["violation_cost"]])
+    return costs / (1 - new["discount"] * ~new["terminated"]).clamp(min=1e-9)
 
 
 def cost_units(sample: TensorDictBase) -> Tensor:

@@ -7,8 +7,8 @@ from rsq.envs import Environment, Gym
 from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.errors import say
 from rsq.evaluation import score_on
-from rsq.evaluation.report import number
 from rsq.evaluation.scores import FIGURES
+from rsq.frontier import Frontier, return_of, risk_of
 from rsq.losses import Loss, Penalised
 from rsq.policy.agent import Agent
 from rsq.recipe.model import Eval
@@ -16,8 +16,7 @@ from rsq.run import Run
 from rsq.training.schedule import Schedule
 
 
-def facts(schedule: Schedule, best: Any, loss: Loss, env: Environment, violations: int) -> dict[str, Any]:
-    """`best` is the candidate that steering chose, if there is a budget."""
+def facts(schedule: Schedule, loss: Loss, env: Environment, violations: int) -> dict[str, Any]:
     found: dict[str, Any] = {"frames": schedule.frames, "notes": []}
     if schedule.progress < 1:
         found["stopped_early"] = True
@@ -25,20 +24,24 @@ def facts(schedule: Schedule, best: Any, loss: Loss, env: Environment, violation
     if isinstance(loss, Penalised) and not violations:
         where = f" Check env.cost_key, now {env.cost_key!r}." if isinstance(env, Gym) else ""
         found["notes"].append(f"The loss penalises risk, but training never saw a cost, so it had no effect.{where}")
-    if isinstance(loss, Penalised) and loss.budget is not None:
-        met = best["risk"] <= loss.budget
-        found["validation"] = {"met": met, **{name: best[name] for name in ("risk", "episodes", "frames")}}
-        measured = f"a risk of {number(best['risk'])} on {best['episodes']:,} validation episodes"
-        if met:
-            say(f"The policy from frame {best['frames']:,} meets the budget of {loss.budget:g}, with {measured}.")
-        else:
-            found["notes"].append(
-                f"The budget of {loss.budget:g} was not met. This is the safest policy found, with {measured}. "
-                "Raise loss.budget or train.frames."
-            )
     for note in found["notes"]:
         say(f"Warning: {note}")
     return found
+
+
+def ship(frontier: Frontier, agent: Agent, found: dict[str, Any]) -> dict[str, float]:
+    """Set `agent` to the point that suits its budget. Say what that costs, note it in `found`, and return it."""
+    point, free = frontier.choose(frontier.budget), frontier.points[0]
+    agent.weight.fill_(point["weight"])
+    figures = {"weight": point["weight"], "risk": risk_of(point), "return": return_of(point)}
+    figures["return_ignoring_cost"] = return_of(free)
+    met = risk_of(point) <= frontier.budget
+    found["validation"] = {"met": met, **figures, "episodes": point["episodes"], "frames": found["frames"]}
+    say(frontier.price(point))
+    for doubt in frontier.doubts(point, frontier.budget):
+        found["notes"].append(doubt)
+        say(f"Warning: {doubt}")
+    return {f"frontier/{name}": value for name, value in figures.items()}
 
 
 def score(

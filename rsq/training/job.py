@@ -1,6 +1,7 @@
-"""A fit from top to bottom: build the parts, train, choose the policy, score it, and record it all."""
+"""A fit from top to bottom: build the parts, train, choose a point of the frontier, score it, and record it all."""
 
 import contextlib
+import copy
 import time
 from typing import Any
 
@@ -13,8 +14,10 @@ from rsq.cpu import one_thread
 from rsq.envs.torchrl import BatchEnv
 from rsq.errors import say
 from rsq.evaluation import places_to_score, validating
+from rsq.evaluation.survey import survey
+from rsq.losses.penalised import budget_of
 from rsq.policy import start_from
-from rsq.policy.agent import Agent
+from rsq.policy.agent import Agent, Senses
 from rsq.progress import progress
 from rsq.recipe import Recipe
 from rsq.run import Run
@@ -31,6 +34,7 @@ from rsq.training.loggers import MetricsFile, Wandb
 from rsq.training.replay import Replay
 from rsq.training.schedule import Schedule
 from rsq.training.trainer import find_device, listed, make_trainer, quiet_libraries
+from rsq.training.weights import Weights
 
 
 def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any) -> None:
@@ -42,24 +46,26 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         device, schedule = find_device(train.device), Schedule(train, env.count, env.action_repeat)
         torch.manual_seed(recipe.seed)
         batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, train.threads)))
-        agent = Agent(batch.spaces, env.features, env.action_repeat, recipe.network, recipe.loss, recipe.estimator)
+        agent = Agent(batch.spaces, Senses.of(dict(env)), recipe.network, recipe.loss, recipe.estimator)
         if train.start_from and not run.has_checkpoint():
             start_from(train.start_from, agent)
         places = places_to_score(env, recipe.eval, agent.spaces)
 
-        world = BatchEnv(env.for_training(batch), recipe.seed, agent.inputs.perceive)
+        world = BatchEnv(env.for_training(batch), recipe.seed, agent.inputs)
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs)
         scales = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
-        calibration, parallel = Calibration(schedule, replay, *scales), env.thread_safe and train.threads > 1
-        experience = Experience(world, agent, replay, schedule, train, calibration, parallel)
+        calibration = Calibration(schedule, replay, agent.bounds, *scales)
+        budget, parallel = budget_of(agent.loss), env.thread_safe and train.threads > 1
+        weights = Weights(agent.weight, schedule, whole=agent.weighted and budget is not None)
+        experience = Experience(world, agent, replay, schedule, train, calibration, weights, parallel)
         stack.callback(experience.close)
 
         learner, rows = Learner(agent, schedule, train, device, hooked=bool(callbacks)), MetricsFile(run)
-        validate = stack.enter_context(validating(env, recipe.seed, train.threads, lambda *_: checkpoints.pause()))
+        validate = stack.enter_context(validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause()))
         steering = Steering(agent, schedule, train, validate, world.recent)
         parts = {"agent": agent, "learner": learner, "optimiser": learner.adam, "experience": experience}
         parts |= {"replay": replay, "calibration": calibration, "steering": steering, "metrics": rows}
-        checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, steering.best, steering.position)
+        checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, agent, steering.position)
 
         # Open the run, in its folder and in W&B.
         stack.enter_context(run.training(recipe, resume))
@@ -84,10 +90,16 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         checkpoints.pause()
 
         # Choose the policy to ship, score it, and close the run.
-        facts = closing.facts(schedule, steering.conclude(), agent.loss, env, calibration.violations)
-        save_tensors(run.policy_file, (shipped := steering.best()).to_data())
+        shipped, facts = copy.deepcopy(agent), closing.facts(schedule, agent.loss, env, calibration.violations)
+        summary: dict[str, Any] = {}
+        if budget is not None:
+            frontier = survey(validate, steering.allowance(schedule.frames))
+            run.keep_frontier(frontier)
+            summary |= closing.ship(frontier, shipped, facts)
+            tracker.chart("frontier", frontier.rows(), "risk", "return")
+        save_tensors(run.policy_file, shipped.to_data())
         facts["seconds"] = round(time.monotonic() - started, 1)
-        summary = closing.score(shipped, places, recipe.eval, train.threads, checkpoints.pause, run)
+        summary |= closing.score(shipped, places, recipe.eval, train.threads, checkpoints.pause, run)
         for logger in loggers:
             logger.log_metrics(summary, schedule.frames)
             logger.finalize("success")

@@ -10,7 +10,7 @@ from lightning import LightningModule
 from tensordict import TensorDict
 from torch import Tensor
 
-from rsq.errors import RsqError
+from rsq.errors import Diverged
 from rsq.losses.base import TASK, VIOLATION, Prediction
 from rsq.policy.agent import Agent
 from rsq.recipe.model import Train
@@ -18,6 +18,7 @@ from rsq.training.callbacks.metrics import log
 from rsq.training.schedule import Schedule
 
 TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more would fall out of the cache
+ASTRAY = 10  # a prediction has diverged if it is out of bounds by so many times their width, plus a unit
 
 
 class Learner(LightningModule):
@@ -49,7 +50,7 @@ class Learner(LightningModule):
         for inputs, action, violation_cost, target in self._batches(sample):
             outputs = self.online(inputs)
             prediction = _OnDemand(outputs, outputs.of(action), target, violation_cost, weight)
-            terms = self.agent.loss.terms(prediction, self.agent.estimator)
+            terms = self.agent.loss.needed_terms(prediction, self.agent.estimator)
             for parameter in parameters:  # as `zero_grad`, in a tenth of its time
                 parameter.grad = None
             backward(terms["total"])
@@ -58,12 +59,9 @@ class Learner(LightningModule):
             if self.updates % self.options.target_every == 0:
                 self._update_target()
             losses.append({name: term.item() for name, term in terms.items()})
-        if not math.isfinite(sum(each["total"] for each in losses)):
-            raise RsqError(
-                f"Training diverged after {self.updates:,} updates: the loss is not finite. "
-                "Lower train.learning_rate or train.gamma, or set train.scale_costs=true."
-            )
-        self.latest = inputs, losses, self.schedule.epsilon()
+        self._check(prediction.taken.detach(), sum(each["total"] for each in losses))
+        self.latest = (inputs, action, violation_cost, target), sample["weight"][-len(inputs) :], losses
+        self.epsilon = self.schedule.epsilon()
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.agent.network.load_state_dict(self.online.state_dict())
@@ -71,17 +69,37 @@ class Learner(LightningModule):
     def _batches(self, sample: TensorDict) -> Iterator[tuple[Tensor, ...]]:
         """With their Bellman targets: cost plus discounted cost-to-go. Every head follows the same next action."""
         size, every = self.options.batch, self.options.target_every
-        columns = [sample[name] for name in ("inputs", "action", "costs", "discount", "next_inputs")]
+        columns = [sample[name] for name in ("inputs", "action", "costs", "discount", "next_inputs", "weight")]
+        least, greatest = self._bounds()
         while len(columns[0]):
             # Batches that fall before the same target update get their targets at once.
             rows = size * min(every - self.updates % every, max(1, TARGET_ROWS // size))
-            inputs, action, costs, discount, next_inputs = (column[:rows] for column in columns)
+            inputs, action, costs, discount, next_inputs, weights = (column[:rows] for column in columns)
             columns = [column[rows:] for column in columns]
-            outputs = self.target(next_inputs)
-            quantiles = outputs.of(self.agent.choose(outputs)[0])
+            with torch.no_grad():
+                outputs = self.target(next_inputs)
+                judged = self.online(next_inputs) if self.options.double else outputs
+                quantiles = outputs.of(self.agent.choose(judged, weights)[0])
             target = costs[:, : quantiles.shape[1], None] + discount[:, None, None] * quantiles
-            chunk = inputs, action, costs[:, VIOLATION], target
+            chunk = inputs, action, costs[:, VIOLATION], target.clamp_(least, greatest)
             yield from zip(*(column.split(size) for column in chunk), strict=True)
+
+    def _bounds(self) -> tuple[Tensor, ...]:
+        """The least and the greatest possible value [heads, 1], in the network's units."""
+        bounds = (self.agent.bounds / self.agent.units[:, None])[: self.online.shape[0]]
+        return bounds.float().to(self.device).split(1, -1)
+
+    def _check(self, predicted: Tensor, loss: float) -> None:
+        least, greatest = self._bounds()
+        outside = (predicted - predicted.clamp(least, greatest)).abs().mean((0, 2))
+        if not math.isfinite(loss) or (outside > ASTRAY * (greatest - least + 1)[:, 0]).any():
+            cause = (
+                "its values are far beyond what the costs allow" if math.isfinite(loss) else "the loss is not finite"
+            )
+            raise Diverged(
+                f"Training diverged after {self.updates:,} updates: {cause}. "
+                "Lower train.learning_rate or train.gamma, or set train.scale_costs=true."
+            )
 
     def _update_target(self) -> None:
         """TorchRL's updater needs functional parameters, which add 170 µs to a pass: 12% of a paper recipe's fit."""
@@ -91,11 +109,16 @@ class Learner(LightningModule):
     @torch.no_grad()
     def log_round(self) -> None:
         """Log the latest round. Lightning takes 0.7 ms for each metric, so not every round can be."""
-        inputs, losses, epsilon = self.latest
-        action, risks = self.agent.choose(outputs := self.online.eval()(inputs))
+        (inputs, taken, violation_cost, target), weights, losses = self.latest
+        with torch.enable_grad():  # a loss may take gradients of its own
+            outputs = self.online.eval()(inputs)
+            prediction = _OnDemand(outputs, outputs.of(taken), target, violation_cost, float(self.agent.weight))
+            terms: dict[str, Any] = self.agent.loss.terms(prediction, self.agent.estimator)
         self.online.train()
-        metrics = {"updates": self.updates, "epsilon": epsilon, "learning_rate": self.adam.param_groups[0]["lr"]}
-        metrics |= {f"loss/{name}": sum(each[name] for each in losses) / len(losses) for name in losses[0]}
+        action, risks = self.agent.choose(outputs, weights)
+        terms |= {name: sum(each[name] for each in losses) / len(losses) for name in losses[0]}
+        metrics = {"updates": self.updates, "epsilon": self.epsilon, "learning_rate": self.adam.param_groups[0]["lr"]}
+        metrics |= {f"loss/{name}": value for name, value in terms.items()}
         metrics["cost_to_go"] = float(outputs.of(action)[:, TASK].mean()) * float(self.agent.units[TASK])
         metrics["risk"] = float(risks.gather(-1, action[:, None]).mean()) * float(self.agent.units[VIOLATION])
         metrics["weight"] = float(self.agent.weight)

@@ -4,33 +4,43 @@ from typing import Any
 
 import torch
 from tensordict import TensorDict, TensorDictBase
+from torch import Tensor
 from torchrl.data import LazyTensorStorage, MultiStep, TensorDictReplayBuffer
 
 from rsq.cpu import free_memory
 from rsq.errors import InputError
 from rsq.policy.inputs import Inputs
 
+ANY_WEIGHT = -1.0
 
-def transitions(rollout: TensorDictBase, discount: float, multistep: int) -> TensorDict:
+
+def transitions(rollout: TensorDictBase, discount: float, multistep: int, single: Tensor | None = None) -> TensorDict:
     """Turn a `rollout` [copies, steps] into transitions [copies × steps] of up to `multistep` decisions.
 
     A sum stops at the end of an episode or of the rollout, and before an exploratory action, whose costs the greedy
     policy would not have paid. `discount` in the result is what the next observation's cost-to-go is worth.
+
+    A longer sum holds only for the `weight` that chose its later actions, and one decision holds for ANY_WEIGHT. Those
+    marked in `single` [copies, steps] are cut to one, so that every weight learns from every other's episodes.
     """
     after, (copies, steps) = rollout["next"], rollout.shape
     cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
     summing = MultiStep(discount, multistep) if discount else MultiStep(1, 1)  # it refuses a discount of zero
     summing.reward_keys = "reward", "cost"
     sums = summing(TensorDict({"next": after.select("reward", "cost").set("done", cut)}, [copies, steps]))
-    rows, last = torch.arange(copies)[:, None], torch.arange(steps) + sums["steps_to_next_obs"] - 1
+    length, summed = sums["steps_to_next_obs"], sums["next"].select("reward", "cost")
+    if single is not None:
+        length, summed = length.masked_fill(single, 1), summed.where(~single, after.select("reward", "cost"))
+    rows, last = torch.arange(copies)[:, None], torch.arange(steps) + length - 1
     columns = {
         "observation": rollout["observation"],
         "action": rollout["action"],
-        "stage_cost": -sums["next", "reward"][..., 0],  # the one place where reward becomes cost
-        "violation_cost": sums["next", "cost"][..., 0],
+        "weight": rollout["weight"].masked_fill(length == 1, ANY_WEIGHT),
+        "stage_cost": -summed["reward"][..., 0],  # the one place where reward becomes cost
+        "violation_cost": summed["cost"][..., 0],
         "next_observation": after["observation"][rows, last],
         "terminated": after["terminated"][rows, last, 0],
-        "discount": discount ** sums["steps_to_next_obs"].double(),
+        "discount": discount ** length.double(),
     }
     return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])
 
@@ -40,7 +50,7 @@ class Replay:
 
     def __init__(self, capacity: int, sampled: int, inputs: Inputs) -> None:
         """Refuses what the machine cannot hold, when `sampled` at a time become `inputs`."""
-        stored = 2 * inputs.stored * inputs.dtype.itemsize + 33
+        stored = 2 * inputs.stored * inputs.dtype.itemsize + 37
         # A checkpoint may copy the buffer, and a sample passes through a few copies on its way to the network.
         needed = 2 * capacity * stored + 2 * sampled * (stored + 8 * inputs.size)
         if needed > (available := free_memory()):
@@ -60,10 +70,10 @@ class Replay:
         # The buffer's own `sample` copies number by number, which adds 3 ms to a paper recipe's round of 50.
         return self.buffer.storage[:].apply(lambda column: column.index_select(0, rows), batch_size=[count])
 
-    def costs(self, most: int) -> TensorDictBase:
-        """Up to `most` transitions, evenly spaced, without their observations."""
+    def spread(self, most: int) -> TensorDictBase:
+        """Up to `most` transitions, evenly spaced."""
         storage = self.buffer.storage
-        return storage[:].exclude("observation", "next_observation")[:: len(storage) // most + 1]
+        return storage[:][:: len(storage) // most + 1]
 
     def state_dict(self) -> dict[str, Any]:
         storage = self.buffer.storage

@@ -13,7 +13,7 @@ import simulator
 import training
 
 from rsq.cpu import one_thread
-from rsq.evaluation.report import number
+from rsq.digits import number
 
 BENCHMARKS = {
     each.__name__: each

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
 
-from rsq.envs.base import Batch, Environment
+from rsq.envs.base import Batch, Copies, Environment
 from rsq.errors import InputError
 
 DEFAULT_WINDOW = 1000
@@ -23,11 +23,12 @@ class Gym(Environment):
     """CartPole-v1, my_module:MyEnv-v0, ...: Gymnasium's, with a cost in `info` or as the third of six values."""
 
     learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        # N quantiles see a cost whose chance is above 1/(2N), and a user's worst cost is often a rare one.
-        "network": {"quantiles": 64},
-        "train": {"batch": 128, "target_every": 8, "explore": 0.3, "persistent": True},
+        "loss": {"anchor": 0.3},  # a user's worst cost is often a rare one
+        "network": {"hidden": [128, 128]},
+        "train": {"learning_rate": 1e-3, "explore": 0.3, "validation": 1.0, "persistent": True},
     }
 
+    count: Copies = 16
     cost_key: str = "cost"
     """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""
     grid: int = Field(default=3, ge=2, le=1024)
@@ -52,6 +53,11 @@ class Gym(Environment):
         envs = build(self.id, self._source, self.kwargs, count)
         steppers = [Stepper(env, self.cost_key, self.max_steps) for env in envs]
         return GymBatch(steppers, self.id, self.grid, self.action_repeat)
+
+    @staticmethod
+    def pace(frames: int) -> int:
+        """A short run needs many steps for each frame, and a long one would be slow with as many."""
+        return max(2, min(16, round(frames**0.5 / 40)))
 
     def window(self, batch: Any) -> int | None:
         return next((env.limit for env in batch.envs if env.was_cut), None)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, dump_recipe, flatten, load_recipe
 from rsq.recipe.files import SHIPPED, find
-from rsq.run import INCIDENTAL, Run
+from rsq.run import INCIDENTAL, Run, shaped
 
 LISTS = ("eval.seeds", "wandb.tags")  # nobody trains once for each item of these
 LONGEST_NAME = 120
@@ -45,7 +45,8 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
     telling = [key for key in axes if key in swept or _varies(key, [*settings, *held.values()])]
 
     unclaimed = {name: _decisive(each, swept) for name, each in held.items()}
-    found = [_claim(unclaimed, _decisive(each, swept)) for each in settings]
+    older = [run for name in held if (run := Run(out / name)).is_older()]
+    found = [_claim(unclaimed, variant.recipe, older, swept) for variant in variants]
     names = [old or _name(variant, telling) for old, variant in zip(found, variants, strict=True)]
     uses = Counter(name.lower() for name in names)  # some file systems ignore case
     group = next((each["wandb.group"] for each in held.values() if each.get("wandb.group")), out.resolve().name)
@@ -57,7 +58,8 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
             name = f"{name[:LONGEST_NAME]}_{hashlib.sha256(dump_recipe(recipe).encode()).hexdigest()[:8]}"
         prefix = recipe.wandb.name or os.environ.get("WANDB_NAME", "")
         shown = {"group": recipe.wandb.group or group, "name": f"{prefix} {name}".lstrip()}
-        job = Job(recipe.model_copy(update={"wandb": recipe.wandb.model_copy(update=shown)}), Run(out / name))
+        run = Run(out / name)
+        job = Job(run.adopt(recipe).model_copy(update={"wandb": recipe.wandb.model_copy(update=shown)}), run)
         job.run.check_trainable(job.recipe, resume=True)
         jobs.append(job)
     return jobs
@@ -131,8 +133,12 @@ def _decisive(settings: Settings, swept: Collection[str]) -> Settings:
     return {key: value for key, value in settings.items() if key in swept or not key.startswith(INCIDENTAL)}
 
 
-def _claim(unclaimed: dict[str, Settings], settings: Settings) -> str | None:
-    name = next((name for name, each in unclaimed.items() if each == settings), None)
+def _claim(unclaimed: dict[str, Settings], recipe: Recipe, older: list[Run], swept: Collection[str]) -> str | None:
+    """The name of the run that is `recipe`'s. The `older` ones began with other defaults."""
+    adopted = {run.path.name: run.adopt(recipe) for run in older if run.path.name in unclaimed}
+    adopted[""] = shaped(recipe)
+    wanted = {name: _decisive(flatten(each.model_dump(mode="json")), swept) for name, each in adopted.items()}
+    name = next((name for name, each in unclaimed.items() if each == wanted.get(name, wanted[""])), None)
     unclaimed.pop(name or "", None)
     return name
 

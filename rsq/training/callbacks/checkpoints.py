@@ -12,7 +12,7 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
-from rsq.errors import EnvironmentFailed, InputError, Interrupted, WriteFailed, say
+from rsq.errors import Diverged, EnvironmentFailed, InputError, Interrupted, WriteFailed, say
 from rsq.legacy import FORMAT, upgrade_checkpoint
 from rsq.policy.agent import Agent
 from rsq.progress import in_notebook
@@ -29,13 +29,13 @@ class Stopped(BaseException):
 
 @dataclass(eq=False)
 class Checkpoints(Callback):
-    """Every `seconds`, if the fit's `position` has moved, writes its `parts` and `policy`, and the `callbacks`."""
+    """Every `seconds`, if the fit's `position` has moved, writes its `parts`, its `agent` and the `callbacks`."""
 
     run: Run
     seconds: float
     parts: dict[str, Any]
     callbacks: list[Callback]
-    policy: Callable[[], Agent]
+    agent: Agent
     position: Callable[[], tuple[int, int]]
 
     def __post_init__(self) -> None:
@@ -67,7 +67,7 @@ class Checkpoints(Callback):
         frames, checks = position = self.position()
         save_tensors(self.run.checkpoints / f"{frames:013}-{checks:02}.pt", state)
         self.written = position
-        save_tensors(self.run.policy_file, self.policy().to_data())
+        save_tensors(self.run.policy_file, self.agent.to_data())
         for old in self._files()[kept:]:
             old.unlink()
 
@@ -108,9 +108,10 @@ class Checkpoints(Callback):
         except Stopped:
             stopped = f"Stopped. The first {self.written[0]:,} frames are in a checkpoint. {again}"
             raise Interrupted(stopped, self.signal_number) from None
-        except (EnvironmentFailed, WriteFailed) as error:
+        except (EnvironmentFailed, WriteFailed, Diverged) as error:
             if self.run.has_checkpoint():
-                error.args = (f"{error} The last checkpoint is intact. {again}",)
+                anew = f"A new run can go on from its policy, with train.start_from={self.run.path}"
+                error.args = (f"{error} The last checkpoint is intact. {anew if type(error) is Diverged else again}",)
             raise
 
     def _note_signal(self, number: int) -> None:

@@ -7,8 +7,8 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 
+from rsq.digits import number
 from rsq.envs.counts import counts
-from rsq.evaluation.report import number
 from rsq.evaluation.scores import cvar95
 from rsq.training.schedule import Schedule
 

@@ -1,0 +1,159 @@
+"""One fit for every budget: what is measured, which point a budget picks, and what the user is told."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+from PIL import Image
+from test_runs import contents
+from toys import QUICK, TINY
+
+import rsq
+from rsq.frontier import Frontier
+from rsq.run import Run
+
+# As (reward, chance, cost). Each arm is the best for some weight, and the last does nothing.
+ARMS = [[10, 1, 8], [9, 1, 4], [6, 1, 1], [0, 1, 0.25]]
+BANDIT = [*QUICK, "env.id=toys:Bandit-v0", f"env.kwargs.arms={ARMS}", "train.frames=2000", "loss.budget=5"]
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    return rsq.fit("rho095", BANDIT, tmp_path_factory.mktemp("bandit"))
+
+
+@pytest.fixture
+def run(trained, command):
+    return Run(shutil.copytree(trained, "run"))
+
+
+def point(weight, earned, risk, high=None, margin=0.0):
+    budget = {"limit": 10, "risk": risk, "interval": [0, risk if high is None else high]}
+    figures = {"return_mean": earned, "cost_mean": risk / 2, "episodes": 100, "budget": budget}
+    return {"weight": weight, **figures, "intervals": {"return_mean": [earned - margin, earned + margin]}}
+
+
+def frontier(*points, random=0.0):
+    return Frontier("Task-v0", [point(weight, *each) for weight, each in enumerate(points)], random)
+
+
+@pytest.mark.parametrize(
+    ("points", "chosen"),
+    [
+        ([(30, 50), (28, 9, 12), (26, 6, 9), (20, 0)], 2),  # the whole interval must be within the budget
+        ([(30, 50), (29, 9, 15), (28, 8, 12), (1, 0)], 2),  # but not at the price of doing nothing
+        ([(30, 5), (30, 2), (29, 0)], 1),  # of equals, the safer
+        ([(30, 5, 5, 4), (29, 5, 5, 1)], 1),  # luck does not win
+        ([(30, 50), (10, 20), (5, 30)], 1),  # none is within it
+        ([(-13, 12), (-15, 0), (-17, 0), (-100, 0)], 1),
+    ],
+)
+def test_the_point_that_a_budget_of_ten_picks(points, chosen):
+    assert frontier(*points, random=-500).choose(10)["weight"] == chosen
+
+
+@pytest.mark.parametrize(
+    ("points", "random", "words"),
+    [
+        ([(30, 50), (20, 0)], 0, None),
+        ([(30, 50), (1, 0)], -5, "safe only by doing next to nothing"),
+        ([(130, 50), (101, 0)], 100, "safe only by doing next to nothing"),
+        ([(-13, 50), (-100, 0)], -5000, "safe only by doing next to nothing"),
+        ([(-13, 50), (-15, 0)], -5000, None),
+        ([(1, 50), (0.9, 0)], 0.95, None),
+        ([(0.2, 0, 0, 0.3), (0.1, 0, 0, 0.3)], 0.1, "learned next to nothing"),
+        ([(30, 50), (20, 9, 14)], 0, "may be as high as 14"),
+        ([(30, 50), (20, 11)], 0, "budget of 10 was not met"),
+    ],
+)
+def test_what_the_user_is_warned_of(points, random, words):
+    found = frontier(*points, random=random)
+    doubts = found.doubts(found.choose(10), 10)
+    assert [words in each for each in doubts] == [True] * bool(words)
+
+
+def test_a_fit_ships_the_best_point_and_says_what_safety_cost(command):
+    result = command("fit", "rho095", *BANDIT, "loss.budget=0.5", "wandb.mode=offline", "--out", "run")
+    assert "the return is 0 and the risk 0.25" in result.err and "cost is ignored, they are 10 and 8" in result.err
+    assert "safe only by doing next to nothing" in result.err and "next to nothing" in Run("run").info()["notes"][0]
+    assert Run("run").info()["validation"]["return_ignoring_cost"] == 10 and rsq.load_policy("run")(0) == 3
+    (table,) = (json.loads(each.read_text()) for each in Path("run/wandb").glob("offline-*/files/media/table/*"))
+    rows = [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
+    assert rows == Run("run").frontier().rows()
+
+
+@pytest.mark.parametrize(("budget", "arm"), [(0.25, 3), (1, 2), (3.9, 2), (None, 1), (5, 1), (8, 0), (1e6, 0)])
+def test_one_run_serves_every_budget(command, run, budget, arm):
+    before, flag = contents("run"), [] if budget is None else ["--budget", budget]
+    assert rsq.load_policy("run", budget=budget)(0) == arm
+    score = json.loads(command("eval", "run", "--json", *flag).out)
+    assert (score["return_mean"], score["budget"]["risk"]) == (ARMS[arm][0], ARMS[arm][2])
+    assert (score["budget"]["limit"], score["budget"]["verdict"]) == (budget or 5, "kept") and contents("run") == before
+
+
+def test_it_exports_at_another_budget_without_the_environment(command, run):
+    run.recipe_file.write_text(run.recipe_file.read_text().replace("toys:", "gone:"))
+    assert command("export", "run", "--budget", "2", "--out", "policy.onnx").code == 0
+    action, _ = onnxruntime.InferenceSession("policy.onnx").run(None, {"observation": np.zeros(1, np.int64)})
+    assert action.tolist() == [2]
+
+
+@pytest.mark.parametrize("words", [["eval"], ["export", "--out", "policy.onnx"]])
+def test_a_budget_below_the_safest_point_is_refused(command, run, words):
+    result = command(*words, "run", "--budget", "0.1")
+    assert result.code == 2 and "safest point" in result.err and "a risk of 0.25" in result.err
+    assert not Path("policy.onnx").exists()
+
+
+@pytest.mark.parametrize("budget", [-1, float("nan"), float("inf"), "5", True])
+def test_a_budget_that_is_no_budget_is_refused(run, budget):
+    with pytest.raises(rsq.InputError, match="must be a number"):
+        rsq.load_policy("run", budget=budget)
+
+
+def test_the_command_prints_and_plots_it(command, run):
+    points = json.loads(command("frontier", "run", "--json").out)
+    assert all(each.keys() == {"weight", *run.scores()[0]} for each in points) and points[0]["weight"] == 0
+    found = [(each["return_mean"], each["budget"]["risk"]) for each in points]
+    assert list(dict.fromkeys(found)) == [(reward, cost) for reward, _, cost in ARMS]
+    assert not {seed for each in points for seed in each["per_episode"]["seed"]} & {
+        *run.scores()[0]["per_episode"]["seed"]
+    }
+    result = command("frontier", "run", "--plot", "frontier.png")
+    (marked,) = [line.split() for line in result.out.splitlines() if line.startswith(" *")]
+    assert marked[3:5] == ["9", "4"] and "goals" not in result.out and Image.open("frontier.png").width > 500
+    assert command("frontier", "run", "--plot", "frontier.pdf").code == 0
+    assert command("frontier", "run", "--plot", "frontier.txt").code == 2
+    assert command("compare", "run", "--html", "report.html").code == 0
+    assert '<figure id="frontier"' in Path("report.html").read_text()
+
+
+def test_it_is_measured_again_on_the_real_thing(command, run):
+    """There every cost is twice the model's."""
+    real = f"lambda: toys.Bandit({[[reward, 1, 2 * cost] for reward, _, cost in ARMS]})"
+    Path("real_bandit.py").write_text(f"import gymnasium, toys\ngymnasium.register('Real-v0', {real})")
+    measured = json.loads(command("frontier", "run", "--env", "real_bandit:Real-v0", "--episodes", "200", "--json").out)
+    assert (measured[0]["env"], measured[0]["budget"]["risk"]) == ("real_bandit:Real-v0", 16)
+    assert [each.env for each in run.frontiers()] == ["toys:Bandit-v0", "real_bandit:Real-v0"]
+    assert (rsq.load_policy("run")(0), rsq.load_policy("run", budget=5)(0)) == (1, 2)
+    assert [rsq.evaluate("run", env=env, budget=5)["return_mean"] for env in (None, "real_bandit:Real-v0")] == [9, 6]
+
+
+@pytest.mark.parametrize("text", ["[", "{}", "[1]", '[{"env": "a", "points": [], "random": 0}]'])
+def test_a_damaged_frontier_is_named_and_leaves_the_policy_usable(command, run, text):
+    run.frontier_file.write_text(text)
+    result = command("eval", "run", "--budget", "2")
+    assert result.code == 2 and "frontier.json is damaged" in result.err and rsq.load_policy("run")(0) == 1
+
+
+def test_runs_without_a_frontier_say_why(command):
+    shutil.copytree(Path(__file__).parent / "data/run-format-1", "old")
+    rsq.fit("qr", [*TINY, "env.id=toys:Bandit-v0"], "free")
+    for run, words in (("old", "only its own budget of 20"), ("free", "without a budget")):
+        for asked in (["frontier"], ["frontier", "--env", "arena"], ["eval", "--budget", "30"]):
+            result = command(*asked, run)
+            assert result.code == 2 and words in result.err
+    assert rsq.load_policy("old", budget=20).action_repeat == 4
