@@ -51,8 +51,8 @@ def estimators(out: Path, jobs: int) -> list[Path]:
 
 
 def budgets(out: Path, jobs: int) -> list[Path]:
-    values = f"loss.budget={','.join(map(str, BUDGETS))}"
-    return _train(out / "budgets", jobs, ["rho095"], SEEDS[:1], None, values, *ON_THE_ARENA)
+    """Each run serves every budget."""
+    return ours(out, jobs, ["rho095"])
 
 
 def ablations(out: Path, jobs: int) -> list[Path]:

@@ -24,6 +24,14 @@ def bound_of(point: Point) -> float:
     return max(point["budget"]["interval"][1], risk_of(point))
 
 
+def is_sure(point: Point, budget: float) -> bool:
+    """Whether the whole interval is within `budget`.
+
+    An interval ends at the worst cost seen. So one that touches the budget is sure only if every episode cost the same.
+    """
+    return bound_of(point) < budget or (bound_of(point) == budget and math.isclose(point["cost_mean"], budget))
+
+
 def return_of(point: Point) -> float:
     return point["return_mean"]
 
@@ -76,7 +84,7 @@ class Frontier:
             return contender
         least = self._between(return_of(contender), USEFUL) - margin_of(contender)
         useful = [each for each in self.points if risk_of(each) <= budget and return_of(each) >= least]
-        sure = [each for each in useful if bound_of(each) <= budget]
+        sure = [each for each in useful if is_sure(each, budget)]
         return _best(sure) if sure else min(useful, key=lambda each: (bound_of(each), -return_of(each)))
 
     def at(self, budget: float) -> Point:

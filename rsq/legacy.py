@@ -16,9 +16,9 @@ BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
 """The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""
 CHANGED_DEFAULTS = [
     *(f"{section}.{key}" for section, keys in BEFORE_FORMAT_3.items() for key in keys),
-    *("env.count", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
+    *("env.count", "env.shaping", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
     *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
-    *("train.explore", "train.persistent", "train.validation"),
+    *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation")),
 ]
 """Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""
 

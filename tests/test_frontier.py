@@ -45,6 +45,7 @@ def frontier(*points, random=0.0):
     [
         ([(30, 50), (28, 9, 12), (26, 6, 9), (20, 0)], 2),  # the whole interval must be within the budget
         ([(30, 50), (29, 9, 15), (28, 8, 12), (1, 0)], 2),  # but not at the price of doing nothing
+        ([(30, 6, 10), (29, 0)], 1),  # one that ends at the budget may only have seen nothing worse yet
         ([(30, 5), (30, 2), (29, 0)], 1),  # of equals, the safer
         ([(30, 5, 5, 4), (29, 5, 5, 1)], 1),  # luck does not win
         ([(30, 50), (10, 20), (5, 30)], 1),  # none is within it

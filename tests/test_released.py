@@ -16,8 +16,8 @@ from rsq.recipe import flatten, load_recipe, read_yaml
 DATA = Path(__file__).parent / "data"
 NAMES = {
     "rsq:fit": "recipe overrides out env resume",
-    "rsq:evaluate": "run env seeds episodes trust",
-    "rsq:load_policy": "run trust",
+    "rsq:evaluate": "run env seeds episodes trust budget",
+    "rsq:load_policy": "run trust budget",
     "rsq:risk.make": "name options",
     "rsq:risk.register": "name",
     "rsq:risk.Estimator.var": "self samples beta",
@@ -54,6 +54,7 @@ RECIPES = [
     "rho095 network.dueling=false network.layer_norm=false network.hidden=[64,64] eval.seeds=0,5,10 wandb.tags=a,b",
     "rho095 env.id=shop:Shop-v0 env.grid=5 env.max_steps=20 env.kwargs.is_slippery=false env.cost_key=x",
     "rho095 loss.name=my_parts:worst_case loss.share=0.5 estimator.name=my_parts:padded estimator.margin=1",
+    "rho095 env.history=2 env.ramps=false loss.blend=1 loss.anchor=0.3 network.weighted=false train.double=false",
 ]
 COMMANDS = [
     "list",
@@ -64,6 +65,9 @@ COMMANDS = [
     "render run run --env arena --seed 3 --trust --out both.gif",
     "render run --worst --out worst.gif",
     "compare run --html report.html --csv table.csv --json",
+    "frontier dialled --env arena --episodes 28 --json --plot frontier.png --trust",
+    "eval dialled --budget 1000 --episodes 1",
+    "render dialled --budget 1000 --out dialled.gif",
     "sweep run/recipe.yaml seed=0 --out . --jobs 2 --ray local",  # it has finished already
 ]
 pytestmark = pytest.mark.usefixtures("command", "fresh_parts")
@@ -79,6 +83,7 @@ def test_python_names_keep_their_arguments_in_order(name):
 @pytest.mark.parametrize("words", [*COMMANDS, *(f"check {each}" for each in RECIPES)])
 def test_commands(command, words):
     shutil.copytree(DATA / "run-format-1", "run")
+    shutil.copytree(DATA / "run-format-3", "dialled")
     result = command(*shlex.split(words))
     assert result.code == 0 and result.out, result.err
 

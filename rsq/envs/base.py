@@ -12,6 +12,7 @@ IDLE = -1
 """The action that leaves a copy whose episode is over as it is."""
 
 Integers: TypeAlias = "Sequence[int] | Array"
+Defaults: TypeAlias = dict[str, dict[str, Any]]
 Copies = Annotated[int, Field(ge=1, le=65_536, description="The most copies that are stepped together.")]
 Repeat = Annotated[int, Field(ge=1, le=10_000, description="Steps that each action is held for.")]
 FeaturesName = Annotated[str, Field(description="What the network is told of an observation.")]
@@ -56,8 +57,6 @@ class Environment(Options):
     ids: ClassVar[str] = ""
     """For a family: a pattern that its ids start with."""
     default_frames: ClassVar[int] = 100_000
-    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {}
-    """By section of the recipe, the values that suit this kind of environment better than the section's own."""
     thread_safe: ClassVar[bool] = False
     """Whether it may be stepped outside the thread that built it."""
     of_the_agent: ClassVar[set[str]] = {"count", "action_repeat", "features", "ramps", "history", "grid", "fast"}
@@ -85,10 +84,9 @@ class Environment(Options):
         """What draws an episode, if anything can: it has `snapshot(batch, row)` and `write_gif(films, ...)`."""
         return None
 
-    @staticmethod
-    def pace(frames: int) -> int:
-        """The default frames per gradient step, in a run of `frames`."""
-        return 4
+    def learning_defaults(self, frames: int) -> Defaults:
+        """The pace of a run of `frames`, and whatever else suits this environment better than the recipe's default."""
+        return {"train": {"frames_per_update": 4}}
 
     def models(self) -> str | None:
         """The id of the environment that this one stands in for."""

@@ -7,7 +7,7 @@ import torch
 
 from rsq.evaluation.episodes import Episodes, Player
 from rsq.evaluation.scores import score
-from rsq.frontier import Frontier, Point, bound_of, risk_of
+from rsq.frontier import Frontier, Point, is_sure, risk_of
 from rsq.policy.dial import weight_at
 from rsq.progress import progress
 
@@ -52,10 +52,10 @@ def _worth_a_look(points: dict[int, Point], chosen: Point, budget: float, enough
     """The `chosen` point's place until it is sure. Then halfway to a bolder neighbour that is over the budget."""
     place = next(place for place, point in points.items() if point is chosen)
     bolder = max((each for each in points if each < place), default=place)
-    over = bound_of(points[bolder]) > budget
+    over = not is_sure(points[bolder], budget)
     if last or chosen["episodes"] < enough or risk_of(chosen) > budget or not over:
         return place
-    if bound_of(chosen) > budget:
+    if not is_sure(chosen, budget):
         safer = min((each for each in points if each > place), default=place)
         return (place + safer) // 2
     return (bolder + place + 1) // 2

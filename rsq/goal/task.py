@@ -14,7 +14,7 @@ class GoalTask(Environment):
 
     of_the_agent: ClassVar[set[str]] = Environment.of_the_agent | {"shaping"}
 
-    shaping: float = Field(default=2.0, ge=0)
+    shaping: float = Field(default=1.0, ge=0)
     """With `goal` features, in training: how much of each change in the detour is added to the stage cost."""
 
     def for_training(self, batch: Batch) -> Any:

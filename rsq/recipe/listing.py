@@ -30,8 +30,8 @@ def listing() -> str:
 
 
 def _defaults(cls: type[Environment]) -> Iterator[str]:
-    pace = {"train.frames": cls.default_frames, "train.frames_per_update": cls.pace(cls.default_frames)}
-    for key, value in {**pace, **flatten(cls.learning_defaults)}.items():
+    suited = flatten(cls.model_construct().learning_defaults(cls.default_frames))
+    for key, value in {"train.frames": cls.default_frames, **suited}.items():
         yield f"{key}={json.dumps(value)}"
 
 

@@ -121,9 +121,10 @@ class Recipe(Options):
     @model_validator(mode="after")
     def _take_the_pace_of_the_environment(self) -> Self:
         frames = self.train.frames or self.env.default_frames
-        pace = {"frames": frames, "frames_per_update": self.train.frames_per_update or self.env.pace(frames)}
-        object.__setattr__(self, "train", _defaulting(self.train, pace))
-        for name, defaults in self.env.learning_defaults.items():
+        suited = self.env.learning_defaults(frames)
+        pace = self.train.frames_per_update or suited["train"]["frames_per_update"]
+        object.__setattr__(self, "train", _defaulting(self.train, {"frames": frames, "frames_per_update": pace}))
+        for name, defaults in suited.items():
             section, usual = getattr(self, name), type(self).model_fields[name].default
             # A part of the user's own may lack the option, or have given it another default.
             alike = (key for key in defaults if getattr(section, key, None) == getattr(usual, key))

@@ -40,10 +40,8 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=cores())
     options = parser.parse_args()
     os.environ["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
-    lines, verdicts = (
-        ["| Task | Budget | `qr`: return | CVaR95 | `rho095`: return | CVaR95 | Holds |", "|---" * 7 + "|"],
-        [],
-    )
+    lines = ["| Task | Budget | `qr`: return | CVaR95 | `rho095`: return | CVaR95 | Holds |", "|---" * 7 + "|"]
+    verdicts = []
     for task, (name, _, budget, _) in TASKS.items():
         both = trained(task, budget, options)
         verdicts.append(holds(*both, budget))

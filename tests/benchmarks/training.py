@@ -66,7 +66,8 @@ def update(repeat):
     def bare(learner, batches):
         adam = torch.optim.Adam(learner.online.parameters(), 0, fused=True)
         for now, after in zip(*(batches[name].split(1024) for name in ("inputs", "next_inputs")), strict=True):
-            every(learner.target(after))
+            with torch.no_grad():
+                every(learner.target(after)), every(learner.online(after))
             adam.zero_grad()
             every(learner.online(now)).sum().backward()
             adam.step()

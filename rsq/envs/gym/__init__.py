@@ -1,13 +1,14 @@
 """Any Gymnasium environment, named by id or passed from Python."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
 
-from rsq.envs.base import Batch, Copies, Environment
+from rsq.envs.base import Batch, Copies, Defaults, Environment
 from rsq.errors import InputError
 
 DEFAULT_WINDOW = 1000
+ENOUGH_UPDATES = 6000
 
 
 def id_of(env: Any) -> str:
@@ -22,13 +23,7 @@ def id_of(env: Any) -> str:
 class Gym(Environment):
     """CartPole-v1, my_module:MyEnv-v0, ...: Gymnasium's, with a cost in `info` or as the third of six values."""
 
-    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "loss": {"anchor": 0.3},  # a user's worst cost is often a rare one
-        "network": {"hidden": [128, 128]},
-        "train": {"learning_rate": 1e-3, "explore": 0.3, "validation": 1.0, "persistent": True},
-    }
-
-    count: Copies = 16
+    count: Copies = 32
     cost_key: str = "cost"
     """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""
     grid: int = Field(default=3, ge=2, le=1024)
@@ -54,10 +49,16 @@ class Gym(Environment):
         steppers = [Stepper(env, self.cost_key, self.max_steps) for env in envs]
         return GymBatch(steppers, self.id, self.grid, self.action_repeat)
 
-    @staticmethod
-    def pace(frames: int) -> int:
-        """A short run needs many steps for each frame, and a long one would be slow with as many."""
-        return max(2, min(16, round(frames**0.5 / 40)))
+    def learning_defaults(self, frames: int) -> Defaults:
+        """A short run takes gradient steps more often, and larger ones, so that it gets somewhere."""
+        pace = max(2, min(16, frames // ENOUGH_UPDATES))
+        rate, target_every = (2e-3, 16) if frames < 2 * pace * ENOUGH_UPDATES else (1e-3, 32)
+        steps = {"frames_per_update": pace, "learning_rate": rate, "target_every": target_every}
+        return {
+            "loss": {"anchor": 0.3},  # a user's worst cost is often a rare one
+            "network": {"hidden": [128, 128]},
+            "train": steps | {"gamma": 0.995, "multistep": 5, "explore": 0.3, "persistent": True, "validation": 1.0},
+        }
 
     def window(self, batch: Any) -> int | None:
         return next((env.limit for env in batch.envs if env.was_cut), None)

@@ -1,10 +1,10 @@
 """Safety-Gymnasium's navigation tasks, on current Python, MuJoCo and Gymnasium."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pydantic import Field
 
-from rsq.envs.base import Batch, Environment, Repeat
+from rsq.envs.base import Batch, Defaults, Environment, Repeat
 
 
 class SafetyGymnasium(Environment):
@@ -12,7 +12,6 @@ class SafetyGymnasium(Environment):
 
     ids: ClassVar[str] = "Safety(Point|Car|Racecar|Ant|Doggo)"
     default_frames: ClassVar[int] = 500_000
-    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {"network": {"hidden": [192, 64]}}
     thread_safe: ClassVar[bool] = True
 
     action_repeat: Repeat = 4
@@ -21,9 +20,8 @@ class SafetyGymnasium(Environment):
     fast: bool = True
     """False turns off all of rsq's speed-ups to the simulator."""
 
-    @staticmethod
-    def pace(frames: int) -> int:
-        return 64
+    def learning_defaults(self, frames: int) -> Defaults:
+        return {"network": {"hidden": [192, 64]}, "train": {"frames_per_update": 64}}
 
     def make(self, count: int, threads: int = 1) -> Batch:
         from rsq.envs.gym.batch import GymBatch

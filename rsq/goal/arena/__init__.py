@@ -1,10 +1,10 @@
 """The built-in reach-avoid task: a compiled, planar stand-in for SafetyCarGoal2-v0."""
 
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rsq.envs.base import Batch, Copies, FeaturesName, Repeat
+from rsq.envs.base import Batch, Copies, Defaults, FeaturesName, Repeat
 from rsq.goal.task import GoalTask
 
 AREA_PER_OBSTACLE = 0.18  # m²; any denser, and random placement starts to run out of free spots
@@ -15,11 +15,6 @@ class Arena(GoalTask):
     """Reach goals among hazards and vases; by default, a model of SafetyCarGoal2-v0."""
 
     default_frames: ClassVar[int] = 16_000_000
-    # Frames are cheap, so a few large batches of fresh ones beat many small batches.
-    learning_defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "network": {"hidden": [192, 64]},
-        "train": {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "validation": 0.7},
-    }
     thread_safe: ClassVar[bool] = True
 
     id: str = "arena"
@@ -57,9 +52,15 @@ class Arena(GoalTask):
 
         return ArenaBatch(self, count)
 
-    @staticmethod
-    def pace(frames: int) -> int:
-        return max(512, min(4096, frames // 2900))
+    def learning_defaults(self, frames: int) -> Defaults:
+        """Frames are cheap, so a few large batches of fresh ones beat many small batches."""
+        pace, both = max(512, min(3072, frames // 2900)), {"multistep": 5, "validation": 0.6}
+        if self.features == "goal":
+            train = {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "gamma": 0.995}
+            return {"network": {"hidden": [256, 128]}, "train": {"frames_per_update": pace, **both, **train}}
+        # The network has to find the geometry for itself, which takes more room and more steps.
+        train = {"batch": 512, "learning_rate": 1e-3, "buffer": 1_000_000}
+        return {"network": {"hidden": [256, 256]}, "train": {"frames_per_update": min(pace, 896), **both, **train}}
 
     def models(self) -> str:
         return "SafetyCarGoal2-v0"
