@@ -133,7 +133,7 @@ class Run:
         if (budget := settings.get("loss.budget")) is None:
             cause = "it was trained without a budget. Fit a recipe that sets loss.budget, such as rho095"
         elif not settings.get("network.weighted"):
-            cause = f"it has only its own budget of {budget}, as its network learned one risk weight. Fit it anew"
+            cause = f"it has only its own budget of {budget:g}, as its network learned one risk weight. Fit it anew"
         elif not self.finished():
             cause = f"it has not finished. Go on with: {self.resume_command()}"
         else:

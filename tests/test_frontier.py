@@ -13,6 +13,7 @@ from toys import QUICK, TINY
 
 import rsq
 from rsq.frontier import Frontier
+from rsq.policy import load_agent
 from rsq.run import Run
 
 # As (reward, chance, cost). Each arm is the best for some weight, and the last does nothing.
@@ -86,6 +87,10 @@ def test_a_fit_ships_the_best_point_and_says_what_safety_cost(command):
     assert rows == Run("run").frontier().rows()
 
 
+def test_the_policy_file_holds_the_point_that_was_chosen_and_scored(run):
+    assert float(load_agent(run).weight) == run.frontier().choose(5)["weight"] == run.info()["validation"]["weight"]
+
+
 @pytest.mark.parametrize(("budget", "arm"), [(0.25, 3), (1, 2), (3.9, 2), (None, 1), (5, 1), (8, 0), (1e6, 0)])
 def test_one_run_serves_every_budget(command, run, budget, arm):
     before, flag = contents("run"), [] if budget is None else ["--budget", budget]
@@ -153,8 +158,8 @@ def test_a_damaged_frontier_is_named_and_leaves_the_policy_usable(command, run, 
 def test_runs_without_a_frontier_say_why(command):
     shutil.copytree(Path(__file__).parent / "data/run-format-1", "old")
     rsq.fit("qr", [*TINY, "env.id=toys:Bandit-v0"], "free")
-    for run, words in (("old", "only its own budget of 20"), ("free", "without a budget")):
-        for asked in (["frontier"], ["frontier", "--env", "arena"], ["eval", "--budget", "30"]):
+    for run, words in (("old", "only its own budget of 30,"), ("free", "without a budget")):
+        for asked in (["frontier"], ["frontier", "--env", "arena"], ["eval", "--budget", "40"]):
             result = command(*asked, run)
             assert result.code == 2 and words in result.err
-    assert rsq.load_policy("old", budget=20).action_repeat == 4
+    assert rsq.load_policy("old", budget=30).action_repeat == 4

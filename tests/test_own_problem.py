@@ -106,7 +106,7 @@ def test_nested_observations_are_normalised_with_statistics_that_the_policy_keep
     assert rsq.load_policy(run.path)(observations[0]) in env.action_space
     agent = load_agent(run)
     inputs = agent.inputs(agent.inputs.perceive(torch.tensor(np.array([*map(agent.spaces.flatten, observations)]))))
-    continuous, one_hot = inputs.split([6 + 1 + 2, 3 + 2 + 3], -1)
+    continuous, one_hot, _ramps = inputs.split([6 + 1 + 2, 3 + 2 + 3, 8 * 9], -1)
     assert continuous.mean(0).abs().max() < 0.4 and (continuous.std(0) - 1).abs().max() < 0.3
     assert one_hot.sum(-1).eq(3).all()
     with pytest.raises(rsq.InputError, match=r"observation\.\w+ is missing"):

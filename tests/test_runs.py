@@ -48,6 +48,7 @@ def in_another_process(words, prepare, *arguments):
 
 
 def _child(words, prepare, arguments):
+    os.environ.pop("WANDB_SERVICE", None)  # of an earlier test. It would outlive a killed run, and hold on to its id
     prepare(*arguments)
     with Path("stderr").open("w", buffering=1) as log, contextlib.redirect_stderr(log):
         sys.exit(main(words))
@@ -120,9 +121,9 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
         ("os:fsync", 3),  # while a checkpoint is written
         ("os:fsync", 4),  # between a checkpoint and its policy
         ("rsq.policy.agent:Agent.forward", 30),  # in the second validation
-        ("rsq.training.callbacks.steering:Steering.agent_of", 12),
-        ("rsq.training.callbacks.steering:Steering.conclude", 1),
-        ("rsq.policy.agent:Agent.forward", 5),  # while the policy to ship is confirmed
+        ("rsq.training.job:survey", 1),
+        ("rsq.evaluation.survey:score", 5),  # while the frontier is measured
+        ("rsq.training.closing:ship", 1),
         ("rsq.evaluation:play", 1),  # in the closing evaluation
         ("rsq.tracking:Tracker.finish", 1),
     ]
@@ -250,7 +251,9 @@ def test_starting_from_another_run(alone, command):
     words = ["fit", "rho095", *ARENA, f"train.start_from={alone.path}", "seed=1", "train.frames=3000"]
     assert command(*words, "train.ramp=0", "train.learning_rate=1e-12", "--out", "run").code == 0
     first, second = (load_tensors(each.policy_file)["state"] for each in (alone, Run("run")))
-    assert all(torch.allclose(first[name], second[name], atol=1e-8) for name in first if name != "weight")
+    assert all(
+        torch.allclose(first[name], second[name], atol=1e-8) for name in first if name not in ("weight", "bounds")
+    )
     refused(command, [*words, "network.hidden=7"], "differs from this recipe in its network")
     refused(command, [*words, "train.start_from=absent"], "train.start_from: absent is not a run")
 

@@ -49,10 +49,15 @@ def survey(play: Player, episodes: int) -> Frontier:
 
 
 def _worth_a_look(points: dict[int, Point], chosen: Point, budget: float, enough: int, last: bool) -> int:
-    """The `chosen` point's place until it is sure. Then halfway to a bolder neighbour that is over the budget."""
+    """The `chosen` point's place until it is sure. Then halfway to a bolder neighbour that may be over the budget.
+
+    That neighbour comes first if it lacks only episodes.
+    """
     place = next(place for place, point in points.items() if point is chosen)
     bolder = max((each for each in points if each < place), default=place)
     over = not is_sure(points[bolder], budget)
+    if over and not last and risk_of(points[bolder]) <= budget and 2 * points[bolder]["episodes"] < enough:
+        return bolder
     if last or chosen["episodes"] < enough or risk_of(chosen) > budget or not over:
         return place
     if not is_sure(chosen, budget):

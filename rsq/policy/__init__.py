@@ -22,7 +22,7 @@ class Policy:
 
     def __init__(self, agent: Agent) -> None:
         self._agent = agent
-        self.reset()
+        self._latest: tuple[torch.Tensor, Decision] | None = None
         self.action_repeat: int = agent.action_repeat
 
     def __call__(self, observation: Any) -> Any:
@@ -38,7 +38,7 @@ class Policy:
 
     def reset(self) -> None:
         """Forget the last episode, which a policy with `env.history` remembers."""
-        self._latest: tuple[torch.Tensor, Decision] | None = None
+        self._latest = None
 
     def _decide(self, observation: Any) -> tuple[torch.Tensor, Decision]:
         readings = torch.tensor(self._agent.spaces.flatten(observation))[None]

@@ -116,7 +116,7 @@ class Inputs(nn.Module):
         widths = torch.cat([self.knots[:middle], self.knots[middle + 1 :]]) - inner
         slopes = torch.where(widths == 0, 0.0, RAMP / widths)
         offsets = readings[:, None] - inner.to(readings.dtype)
-        return offsets.mul_(slopes.to(readings.dtype)).clamp_(0, RAMP).flatten(1)
+        return offsets.mul_(slopes.to(readings.dtype)).clamp_(0.0, RAMP).flatten(1)
 
     def get_extra_state(self) -> Tensor:
         return self.blanked

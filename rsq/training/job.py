@@ -1,7 +1,6 @@
 """A fit from top to bottom: build the parts, train, choose a point of the frontier, score it, and record it all."""
 
 import contextlib
-import copy
 import time
 from typing import Any
 
@@ -90,16 +89,16 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         checkpoints.pause()
 
         # Choose the policy to ship, score it, and close the run.
-        shipped, facts = copy.deepcopy(agent), closing.facts(schedule, agent.loss, env, calibration.violations)
+        facts = closing.facts(schedule, agent.loss, env, calibration.violations)
         summary: dict[str, Any] = {}
         if budget is not None:
             frontier = survey(validate, steering.allowance(schedule.frames))
             run.keep_frontier(frontier)
-            summary |= closing.ship(frontier, shipped, facts)
+            summary |= closing.ship(frontier, agent, facts)
             tracker.chart("frontier", frontier.rows(), "risk", "return")
-        save_tensors(run.policy_file, shipped.to_data())
+        save_tensors(run.policy_file, agent.to_data())
         facts["seconds"] = round(time.monotonic() - started, 1)
-        summary |= closing.score(shipped, places, recipe.eval, train.threads, checkpoints.pause, run)
+        summary |= closing.score(agent, places, recipe.eval, train.threads, checkpoints.pause, run)
         for logger in loggers:
             logger.log_metrics(summary, schedule.frames)
             logger.finalize("success")

@@ -13,6 +13,7 @@ from torch import Tensor
 from rsq.errors import Diverged
 from rsq.losses.base import TASK, VIOLATION, Prediction
 from rsq.policy.agent import Agent
+from rsq.policy.network import Outputs
 from rsq.recipe.model import Train
 from rsq.training.callbacks.metrics import log
 from rsq.training.schedule import Schedule
@@ -78,11 +79,17 @@ class Learner(LightningModule):
             columns = [column[rows:] for column in columns]
             with torch.no_grad():
                 outputs = self.target(next_inputs)
-                judged = self.online(next_inputs) if self.options.double else outputs
+                judged = self._judge(next_inputs) if self.options.double else outputs
                 quantiles = outputs.of(self.agent.choose(judged, weights)[0])
             target = costs[:, : quantiles.shape[1], None] + discount[:, None, None] * quantiles
             chunk = inputs, action, costs[:, VIOLATION], target.clamp_(least, greatest)
             yield from zip(*(column.split(size) for column in chunk), strict=True)
+
+    def _judge(self, inputs: Tensor) -> Outputs:
+        """The online network as it acts: with no dropout, and leaving its running statistics alone."""
+        outputs = self.online.eval()(inputs)
+        self.online.train()
+        return outputs
 
     def _bounds(self) -> tuple[Tensor, ...]:
         """The least and the greatest possible value [heads, 1], in the network's units."""
@@ -111,10 +118,9 @@ class Learner(LightningModule):
         """Log the latest round. Lightning takes 0.7 ms for each metric, so not every round can be."""
         (inputs, taken, violation_cost, target), weights, losses = self.latest
         with torch.enable_grad():  # a loss may take gradients of its own
-            outputs = self.online.eval()(inputs)
+            outputs = self._judge(inputs)
             prediction = _OnDemand(outputs, outputs.of(taken), target, violation_cost, float(self.agent.weight))
             terms: dict[str, Any] = self.agent.loss.terms(prediction, self.agent.estimator)
-        self.online.train()
         action, risks = self.agent.choose(outputs, weights)
         terms |= {name: sum(each[name] for each in losses) / len(losses) for name in losses[0]}
         metrics = {"updates": self.updates, "epsilon": self.epsilon, "learning_rate": self.adam.param_groups[0]["lr"]}

@@ -61,7 +61,7 @@ class Steering(Callback):
     def allowance(self, frames: int, share: float = 1 - CHECKS_SHARE) -> int:
         """A `share` of the validation episodes that a fit of `frames` affords."""
         recent = self.recent()
-        trained = frames / (recent["frames"].mean() if recent else self.schedule.frames / self.schedule.copies)
+        trained = frames / (recent["frames"].mean() if recent else self.schedule.frames)  # none has ended yet
         episodes = self.train.validation * max(trained, min(USEFUL_EPISODES, MOST_STRETCH * trained))
         return max(LEAST_EPISODES, int(share * min(episodes, MOST_EPISODES)))
 
