@@ -10,6 +10,8 @@ from toys import QUICK
 
 import rsq
 
+BRIEFLY = "train.validation=0.2"  # where episodes hardly differ
+
 
 @pytest.fixture
 def fit(command):
@@ -96,12 +98,12 @@ def test_the_endless_machine(fit):
 
 
 def test_cart_pole(fit):
-    _, score, _ = fit("classics:CentredCartPole-v0", 30_000, "loss.budget=10", "eval.episodes=4")
+    _, score, _ = fit("classics:CentredCartPole-v0", 30_000, "loss.budget=10", "eval.episodes=4", BRIEFLY)
     assert score["return_mean"] > 400 and score["cost_mean"] <= 10
 
 
 def test_cliff_walking(fit):
-    _, score, _ = fit("classics:CarefulCliffWalking-v0", 20_000, "loss.budget=0", "eval.episodes=1")
+    _, score, _ = fit("classics:CarefulCliffWalking-v0", 20_000, "loss.budget=0", "eval.episodes=1", BRIEFLY)
     assert score["return_mean"] >= -17 and score["cost_mean"] == 0  # by the middle row 15, and by the top 17
 
 

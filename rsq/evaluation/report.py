@@ -5,7 +5,7 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 from rsq.digits import number
 from rsq.evaluation.scores import FIGURES, unseen
@@ -40,15 +40,11 @@ def print_scores(scores: Sequence[dict[str, Any]]) -> None:
 def print_frontier(frontier: Frontier) -> None:
     """A row for each weight, and then what the run's budget picks."""
     console, chosen = Console(**PLAIN), frontier.choose(frontier.budget)
-    hidden = unseen(point["per_episode"] for point in frontier.points) | {
-        "return_mean",
-        "cost_cvar95",
-        "zero_cost_share",
-    }
+    hidden = unseen(point["per_episode"] for point in frontier.points)
+    hidden |= {"return_mean", "cost_cvar95", "zero_cost_share"}
     shown = {key: figure.title for key, figure in FIGURES.items() if key not in hidden}
-    table = Table(
-        "", "weight", "episodes", "return", "risk [95%]", *shown.values(), box=box.SIMPLE_HEAD, show_edge=False
-    )
+    titles = "", "weight", "episodes", "return", Column("risk [95%]", no_wrap=True), *shown.values()
+    table = Table(*titles, box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
     for point in frontier.points:
         figures = number(return_of(point)), _with_interval(risk_of(point), point["budget"]["interval"])
         cells = f"{point['weight']:.3g}", f"{point['episodes']:,}", *figures, *(number(point[key]) for key in shown)
