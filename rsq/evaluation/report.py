@@ -43,8 +43,8 @@ def print_frontier(frontier: Frontier) -> None:
     hidden = unseen(point["per_episode"] for point in frontier.points)
     hidden |= {"return_mean", "cost_cvar95", "zero_cost_share"}
     shown = {key: figure.title for key, figure in FIGURES.items() if key not in hidden}
-    titles = "", "weight", "episodes", "return", Column("risk [95%]", no_wrap=True), *shown.values()
-    table = Table(*titles, box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    style: dict[str, Any] = {"box": box.SIMPLE_HEAD, "show_edge": False, "collapse_padding": True}
+    table = Table("", "weight", "episodes", "return", Column("risk [95%]", no_wrap=True), *shown.values(), **style)
     for point in frontier.points:
         figures = number(return_of(point)), _with_interval(risk_of(point), point["budget"]["interval"])
         cells = f"{point['weight']:.3g}", f"{point['episodes']:,}", *figures, *(number(point[key]) for key in shown)

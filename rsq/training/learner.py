@@ -118,7 +118,7 @@ class Learner(LightningModule):
         """Log the latest round. Lightning takes 0.7 ms for each metric, so not every round can be."""
         (inputs, taken, violation_cost, target), weights, losses = self.latest
         with torch.enable_grad():  # a loss may take gradients of its own
-            outputs = self._judge(inputs)
+            outputs: Any = self._judge(inputs)
             prediction = _OnDemand(outputs, outputs.of(taken), target, violation_cost, float(self.agent.weight))
             terms: dict[str, Any] = self.agent.loss.terms(prediction, self.agent.estimator)
         action, risks = self.agent.choose(outputs, weights)
