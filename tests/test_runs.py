@@ -334,7 +334,8 @@ def test_wandb_holds_the_recipe_each_row_once_and_the_scores_after_a_kill(alone,
     config = values(start.config.update)
     assert start.run_id == name and {key: config[key] for key in run.settings()} == run.settings()
     rows = [values(each.history.item) for each in records if each.HasField("history")]
-    assert [{key: row[key] for key in row if not key.startswith("_")} for row in rows] == alone.metrics()
+    assert any(key.startswith("frontier") for key in rows[-1])  # its chart joins the last row
+    assert [{key: row[key] for key in row if not key.startswith(("_", "frontier"))} for row in rows] == alone.metrics()
     summary = values(item for each in records for item in each.summary.update)
     for figure in ("return_mean", "cost_mean", "cost_cvar95"):
         assert summary[f"eval/{figure}"] == summary[f"eval/arena/{figure}"] == run.scores()[0][figure]

@@ -57,7 +57,7 @@ class Train(Options):
     scale_costs: bool = True
     """Whether the network predicts each cost in units of its typical discounted sum."""
     validation: float = Field(default=0.5, gt=0, le=100)
-    """With a budget: the frames spent measuring the frontier, as a share of `frames` and on top of them."""
+    """With a budget: the episodes spent measuring the frontier, as a share of training's and on top of them."""
     start_from: str | None = None
     """A run folder whose network and risk weight this run starts from."""
     device: str = Field(default="cpu", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
