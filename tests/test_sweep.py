@@ -24,6 +24,7 @@ from rsq.run import Run
 from rsq.study.sweep import sweep
 from rsq.study.sweep.cluster import connected
 from rsq.study.sweep.plan import alternatives, plan
+from rsq.study.sweep.worker import GRACE_SECONDS, Worker
 
 MANUAL = Path(__file__).parents[1] / "docs" / "compare.md"
 MODULE = '''
@@ -119,6 +120,14 @@ def log(out, name):
 
 def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+def soon(happened):
+    """Whether it does, for what another process does in its own time."""
+    deadline = time.monotonic() + 3 * GRACE_SECONDS
+    while not happened() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return happened()
 
 
 def interrupt(arguments, switch):
@@ -279,6 +288,18 @@ def test_a_run_that_always_dies_is_given_up(tmp_path, monkeypatch):
     assert Path("starts").read_text() == "xxx"
 
 
+@pytest.mark.parametrize("last_words", [b"", b'{"recipe": {"se'])
+def test_a_worker_removes_the_scratch_folder_only_if_its_owner_left_without_a_goodbye(tmp_path, last_words):
+    (scratch := tmp_path / "scratch").mkdir()
+    Worker(scratch=str(scratch)).close()
+    assert scratch.exists()
+    orphan = Worker(scratch=str(scratch))
+    with orphan._requests as pipe:  # as a killed owner's does, it closes while this process is still the parent
+        pipe.write(last_words)
+    orphan.close()
+    assert not scratch.exists()
+
+
 def test_ctrl_c_leaves_a_checkpoint_and_no_process(walk, tmp_path):
     out, overrides = tmp_path / "out", ["env.kwargs.fate=waits", "seed=0,1", "train.checkpoint_seconds=9999"]
     interrupt([walk, *overrides, "wandb.mode=disabled", "--out", out], tmp_path / "waits")
@@ -298,7 +319,7 @@ def test_local_ray_retries_a_killed_worker_and_brings_the_runs_back(walk, tmp_pa
     preempted, raised, well = (Run(each) for each in printed.split()[1::2])
     assert "Ray lost its worker" in said and "Resuming" in log(out, preempted.path.name)
     assert raised.resume_command() in said
-    assert not Path((tmp_path / "scratch").read_text()).exists()
+    assert soon(lambda: not Path((tmp_path / "scratch").read_text()).exists())
     for run in (preempted, well):
         assert run.finished() and run.scores()[0]["episodes"] == 2
         assert len(list(run.checkpoints.iterdir())) == len(list(run.path.glob("wandb/offline-run-*/*.wandb"))) == 1

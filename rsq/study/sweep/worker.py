@@ -1,7 +1,7 @@
 """A process that trains one run after another, so that a crash costs one run and the imports are paid for once.
 
-Requests and replies are lines of JSON. When its input closes, even because its owner was killed, the process writes a
-checkpoint and ends.
+Requests and replies are lines of JSON. When it is told goodbye, or its input closes because its owner was killed, the
+process writes a checkpoint and ends.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from typing import IO, Any, NamedTuple
 from rsq.errors import RsqError, say
 
 GRACE_SECONDS = 60  # to write a last checkpoint
+GOODBYE = b"null\n"
 OF_ONE_RUN = ("WANDB_RUN_ID", "WANDB_SERVICE")
 
 
@@ -75,8 +76,9 @@ class Worker:
 
     def stop(self) -> None:
         """Ask for a checkpoint and an end, without waiting."""
-        with contextlib.suppress(OSError):
-            self._requests.close()
+        if not self._requests.closed:
+            with contextlib.suppress(OSError), self._requests:
+                self._requests.write(GOODBYE)
 
     def close(self) -> None:
         self.stop()
@@ -95,26 +97,42 @@ def _read(lines: IO[bytes], messages: queue.SimpleQueue[Any]) -> None:
 
 def serve() -> None:
     """The process's side."""
-    owner, scratch = os.getppid(), sys.argv[1]
     # An environment may print or read, so the conversation moves off the standard streams.
     lines, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    # The pipes tell, where `os.getppid` cannot: they close some time before a dying owner stops being the parent.
+    scratch, orphaned = sys.argv[1], threading.Event()
+
+    def clean_up() -> None:
+        if scratch and orphaned.is_set():
+            shutil.rmtree(scratch, ignore_errors=True)
 
     def listen() -> None:
-        _read(lines, requests)
+        while (line := lines.readline()).endswith(b"\n") and line != GOODBYE:
+            requests.put(json.loads(line))
+        if line != GOODBYE:
+            orphaned.set()
         signal.raise_signal(signal.SIGTERM)
         requests.put(None)
         time.sleep(GRACE_SECONDS)
+        clean_up()
         os._exit(1)
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with contextlib.suppress(KeyboardInterrupt, BrokenPipeError):
-        threading.Thread(target=listen, daemon=True).start()
-        while request := requests.get():
-            replies.write(json.dumps({"error": _train(**request)}).encode() + b"\n")
-    if scratch and os.getppid() != owner:
-        shutil.rmtree(scratch, ignore_errors=True)
+    with contextlib.suppress(KeyboardInterrupt):
+        try:
+            threading.Thread(target=listen, daemon=True).start()
+            while request := requests.get():
+                replies.write(json.dumps({"error": _train(**request)}).encode() + b"\n")
+        except BrokenPipeError:
+            orphaned.set()
+        finally:
+            signal.signal(signal.SIGTERM, lambda *_: None)  # it is ending already
+    if wandb := sys.modules.get("wandb"):
+        with contextlib.suppress(Exception):
+            wandb.teardown()  # its service writes in the run's folder until it has ended
+    clean_up()
 
 
 def _train(recipe: dict[str, Any], folder: str, log: str) -> str | None:
