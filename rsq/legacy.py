@@ -5,7 +5,7 @@ from typing import Any
 
 from rsq.envs import environments
 
-FORMAT = 3
+FORMAT = 4
 MOVED_KEYS = {("train", "shaping"): "env"}
 """Recipe keys that now belong to another section's part, and are ignored by a part that lacks them."""
 BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
@@ -13,12 +13,18 @@ BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
     "network": {"name": "mlp", "weighted": False},
     "train": {"double": False},
 }
+BEFORE_FORMAT_4: dict[str, dict[str, Any]] = {
+    "env": {"worst_cost": None},
+    "network": {"critics": 2},
+    "train": {"noise": 0.2, "focus": 0.0},
+}
 """The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""
 CHANGED_DEFAULTS = [
     *(f"{section}.{key}" for section, keys in BEFORE_FORMAT_3.items() for key in keys),
     *("env.count", "env.shaping", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
     *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
-    *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation")),
+    *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation", "ramp", "epsilon_end")),
+    *("env.grid", "train.focus"),
 ]
 """Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""
 
@@ -29,6 +35,8 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
         if "double" not in settings["train"]:
             settings |= {name: values | settings[name] for name, values in BEFORE_FORMAT_3.items()}
             settings["loss"] = _loss(settings["loss"])
+        for name, values in BEFORE_FORMAT_4.items():
+            settings[name] = values | settings[name]
         shaping = settings["train"].pop("shaping", None)
         if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
             settings["env"]["shaping"] = shaping
@@ -36,15 +44,30 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_policy(data: dict[str, Any]) -> dict[str, Any]:
-    if data.get("format", 1) >= 3:
-        return data
-    parts = {"network": BEFORE_FORMAT_3["network"] | data["network"], "loss": _loss(data["loss"])}
-    return data | BEFORE_FORMAT_3["env"] | parts | {"state": _agent(data["state"])}
+    import numpy as np
+
+    from rsq.envs.actions import Actions
+
+    if data.get("format", 1) < 3:
+        parts = {"network": BEFORE_FORMAT_3["network"] | data["network"], "loss": _loss(data["loss"])}
+        data = data | BEFORE_FORMAT_3["env"] | parts | {"state": _bounded(data["state"])}
+    if data.get("format", 1) < 4:
+        actions = Actions.listing(np.array(data["spaces"]["actions"], data["spaces"]["dtype"]))
+        data = data | {"spaces": data["spaces"] | {"actions": actions.to_data()}, "state": _one_limit(data["state"])}
+    return data
 
 
 def upgrade_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
-    if state.get("format", 1) >= 3:
+    if state.get("format", 1) >= 4:
         return state
+    state = state if state.get("format", 1) == 3 else _with_a_dial(state)
+    if held := (state.get("replay") or {}).get("held"):
+        held |= {name: held[name][:, None] for name in ("weight", "violation_cost")}
+    return state | {"agent": _one_limit(state["agent"])}
+
+
+def _with_a_dial(state: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint of format 1 or 2, in format 3."""
     state = state if "format" in state else _in_parts(state)
     state["steering"]["checks"] = [
         {"frames": each["frames"], "return": each["reward"], **each["counts"], "risk": each["risk"]}
@@ -54,7 +77,7 @@ def upgrade_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
         held["weight"] = held["stage_cost"].new_zeros(len(held["action"])).float()  # it learns only the present one
     env = state["experience"]["env"]
     env["episodes"] = env["history"] = state["experience"]["held"] = 0
-    return state | {"agent": _agent(state["agent"])}
+    return state | {"agent": _bounded(state["agent"])}
 
 
 def _in_parts(state: dict[str, Any]) -> dict[str, Any]:
@@ -80,7 +103,12 @@ def _loss(options: dict[str, Any]) -> dict[str, Any]:
     return ({"anchor": 0.0} if quantile else {}) | ({"blend": 1.0} if penalised else {}) | options
 
 
-def _agent(state: dict[str, Any]) -> dict[str, Any]:
+def _one_limit(state: dict[str, Any]) -> dict[str, Any]:
+    """Before format 4 there was one constraint, and masks were ignored."""
+    return state | {"weight": state["weight"][None], "masked": state["weight"].new_zeros(()).bool()}
+
+
+def _bounded(state: dict[str, Any]) -> dict[str, Any]:
     """No bounds were kept. Format 1 ignored a reading by giving it weights of zero, so it has none to blank."""
     bounds = state["units"].new_tensor([[-math.inf, math.inf]] * 2)
     return {"inputs._extra_state": state["weight"].new_zeros(0).long(), "bounds": bounds, **state}

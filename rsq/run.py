@@ -4,6 +4,7 @@ import contextlib
 import csv
 import importlib.metadata
 import io
+import json
 import os
 import platform
 import re
@@ -18,6 +19,7 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 import rsq
+from rsq.envs.defaults import GRID, Traits
 from rsq.errors import InputError, WriteFailed
 from rsq.frontier import Frontier
 from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_settings
@@ -26,9 +28,11 @@ from rsq.storage import PARTIAL, read_json, write_json, write_text
 
 LOCK = ".lock"
 LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
-INCIDENTAL = ("eval.", "wandb.", "train.device", "train.threads", "train.checkpoint_seconds", "train.keep_replay")
+INCIDENTAL: tuple[str, ...] = ("eval.", "wandb.", "env.processes", "train.device", "train.threads")
+INCIDENTAL += ("train.checkpoint_seconds", "train.keep_replay")
 """Recipe keys that do not decide what is learned."""
-SHAPE = ("env.ramps", "env.history", "network.hidden", "network.quantiles", "network.weighted")
+SHAPE: tuple[str, ...] = ("env.grid", "env.ramps", "env.history", "network.name", "network.hidden", "network.quantiles")
+SHAPE += ("network.dueling", "network.weighted", "network.critics", "network.channels")
 
 
 class Run:
@@ -103,14 +107,14 @@ class Run:
         write_text(self.metrics_file, text.getvalue())
 
     def scores(self) -> list[dict[str, Any]]:
-        """One evaluation for each environment."""
+        """One evaluation for each environment, and for each set of other conditions on it."""
         return read_json(self.scores_file, list) if self.scores_file.exists() else []
 
     def keep_score(self, score: dict[str, Any]) -> None:
-        """Put `score` in eval.json, unless that holds a larger evaluation on the same environment."""
-        scores = {each["env"]: each for each in self.scores()}
-        if score["episodes"] >= scores.get(score["env"], score)["episodes"]:
-            write_json(self.scores_file, list({**scores, score["env"]: score}.values()))
+        """Put `score` in eval.json, unless that holds a larger evaluation on the same environment and conditions."""
+        scores = {_where(each): each for each in self.scores()}
+        if score["episodes"] >= scores.get(_where(score), score)["episodes"]:
+            write_json(self.scores_file, list({**scores, _where(score): score}.values()))
 
     def frontiers(self) -> list[Frontier]:
         """One for each environment that was measured, the latest last."""
@@ -169,6 +173,15 @@ class Run:
             self.recipe_file.exists() and Run.open(self.path).info().get("versions", {}).get("rsq") != rsq.__version__
         )
 
+    def traits(self) -> Traits | None:
+        """What the fit found of its environment as it began, if it has."""
+        if not self.exists():
+            return None
+        try:
+            return Traits(**self.info()["traits"]) if "traits" in self.info() else Traits() if self.is_older() else None
+        except TypeError:
+            raise InputError(f"{self.info_file} is damaged: its traits are not those that rsq writes.") from None
+
     def adopt(self, recipe: Recipe) -> Recipe:
         """`recipe`, with the values that this run needs for the keys that it leaves at their defaults.
 
@@ -177,7 +190,8 @@ class Run:
         if not (self.exists() and self.recipe_file.exists()):
             return shaped(recipe)
         keys = CHANGED_DEFAULTS if self.is_older() else SHAPE if recipe.train.start_from else ()
-        return recipe.falling_back_on(self.settings(), keys) if keys else recipe
+        recipe = recipe.falling_back_on(self.settings(), keys) if keys else recipe
+        return recipe.suited_to(self.traits() or Traits())
 
     def check_trainable(self, recipe: Recipe, resume: bool) -> None:
         """Refuse to train `recipe` here if that would overwrite or mix anything."""
@@ -207,10 +221,10 @@ class Run:
             )
 
     @contextlib.contextmanager
-    def training(self, recipe: Recipe, resume: bool) -> Iterator[None]:
+    def training(self, recipe: Recipe, resume: bool, traits: Traits | None = None) -> Iterator[None]:
         """Create the run if it is new, and keep other processes out of it."""
-        existed = self.exists()
-        self.check_trainable(recipe, resume)
+        existed, suiting = self.exists(), traits is not None and self.traits() is None
+        self.check_trainable(recipe.suited_to(Traits()) if suiting else recipe, resume)
         with self._lock():
             if self.exists() != existed:
                 raise self._in_use()
@@ -220,8 +234,10 @@ class Run:
                 write_json(self.info_file, {"format": FORMAT, "status": "training", "versions": _versions()})
             elif self.info()["format"] < FORMAT:  # an earlier release could not read what is written from here on
                 self.record(format=FORMAT)
-            if not self.recipe_file.exists():
+            if suiting or not self.recipe_file.exists():
                 write_text(self.recipe_file, dump_recipe(recipe))
+            if traits and suiting:
+                self.record(traits=traits._asdict())
             yield
 
     @contextlib.contextmanager
@@ -246,7 +262,14 @@ def shaped(recipe: Recipe) -> Recipe:
     """With the shape of the network that it starts from, if any. A folder that is no run is refused later."""
     source = Run(recipe.train.start_from or "")
     found = recipe.train.start_from and source.exists() and source.recipe_file.exists()
-    return recipe.falling_back_on(source.settings(), SHAPE) if found else recipe
+    if not found:
+        return recipe
+    settings = source.settings()
+    return recipe.falling_back_on(settings | {"env": {"grid": GRID, **settings.get("env", {})}}, SHAPE)
+
+
+def _where(score: dict[str, Any]) -> str:
+    return json.dumps([score["env"], score.get("conditions") or {}], sort_keys=True)
 
 
 def _versions() -> dict[str, str]:

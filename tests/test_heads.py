@@ -7,7 +7,7 @@ from rsq.goal.arena.batch import ArenaBatch
 from rsq.losses import Prediction
 from rsq.policy.agent import Agent, Senses
 from rsq.recipe import load_recipe
-from rsq.training.learner import _OnDemand
+from rsq.training.prediction import OnDemand
 
 RECIPES = ["avi", "qr", "expectation", "rho095", "paper/qr", "paper/expectation", "paper/rho095"]
 NETWORKS = [
@@ -41,7 +41,7 @@ def test_a_loss_and_its_gradient_are_those_of_the_whole_layer(name, network, row
     heads, actions, count = agent.network.shape
     outputs, action = agent.network(torch.randn(rows, 72)), torch.randint(actions, (rows,))
     rest, every = (torch.randn(rows, heads, count), torch.rand(rows), 0.4), whole(outputs)
-    predictions = _OnDemand(outputs, outputs.of(action), *rest), Prediction(every, every[range(rows), :, action], *rest)
+    predictions = OnDemand(outputs, outputs.of(action), *rest), Prediction(every, every[range(rows), :, action], *rest)
     fast, plain = (agent.loss.terms(each, agent.estimator) for each in predictions)
     torch.testing.assert_close(fast, plain, rtol=1e-4, atol=0)
     slopes = (torch.autograd.grad(each["total"], [*agent.parameters()], retain_graph=True) for each in (fast, plain))
@@ -52,7 +52,7 @@ def test_a_loss_and_its_gradient_are_those_of_the_whole_layer(name, network, row
 @pytest.mark.parametrize("network", NETWORKS)
 def test_each_part_of_the_outputs_is_that_of_the_whole_layer(network):
     outputs = agent_of("rho095", network).network(torch.randn(40, 72))
-    every, asked = whole(outputs), _OnDemand(outputs, None, None, None, 0).quantiles
+    every, asked = whole(outputs), OnDemand(outputs, None, None, None, 0).quantiles
     parts = outputs.means(0), outputs.quantiles(1), asked
     torch.testing.assert_close(parts, (every[:, 0].mean(-1), every[:, 1], every), rtol=0, atol=1e-4)
     assert asked.requires_grad

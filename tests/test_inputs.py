@@ -35,7 +35,7 @@ def test_a_history_is_the_changes_since_and_the_actions_taken():
     history = inputs.no_history(1)
     for reading, action in ((5.0, 1), (7.0, 0), (12.0, 0), (20.0, 1)):
         observation = inputs.perceive(torch.tensor([[reading]]), history)
-        history = inputs.remember(observation, torch.tensor([action]))
+        history = inputs.remember(observation, torch.tensor([action]), torch.zeros(1, 0))
         seen += inputs(observation).tolist()
     assert seen == [[5, 0, 0, 0, 0, 0, 0], [7, 2, 0, 0, 1, 0, 0], [12, 5, 7, 1, 0, 0, 1], [20, 8, 13, 1, 0, 1, 0]]
 

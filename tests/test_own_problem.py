@@ -66,7 +66,7 @@ def holding_a_lock():
         ("CartPol-v1", "Did you mean 'CartPole-v1'"),
         ("absent:Env-v0", "No module 'absent'"),
         (lambda: Noise(actions=spaces.Box(-np.inf, 1, (1,))), "unbounded.*finite low and high"),
-        (lambda: Noise(actions=spaces.Box(-1, 1, (8,))), "6,561 actions.*Lower env.grid"),
+        (lambda: Noise(actions=spaces.MultiDiscrete([3] * 8)), "6,561 actions.*limit is 1,024"),
         (lambda: Noise(spaces.Text(5)), "not supported.*TransformObservation"),
         (lambda: Noise(spaces.Discrete(10**6)), "1,000,000 inputs"),
     ],
@@ -91,8 +91,8 @@ def test_what_cannot_be_trained_is_refused_before_a_folder_is_made(env, message)
 )
 def test_actions(space, actions):
     table = Spaces.of(spaces.Discrete(1), space, grid=3)
-    assert table.actions.tolist() == actions
-    assert all(table.action(index) in space for index in range(len(actions)))
+    commands = [table.actions.command(choice) for choice in range(len(table.actions))]
+    assert np.array(commands).tolist() == actions and all(each in space for each in commands)
 
 
 def test_nested_observations_are_normalised_with_statistics_that_the_policy_keeps():

@@ -110,14 +110,14 @@ def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():
     ends = torch.tensor([0, 1, 0, 0, 0, 0]).bool()[None, :, None]
     after = {"observation": steps + 0.5, "reward": -(10**steps), "cost": torch.ones(1, 6, 1), "done": ends}
     actions = {"action": torch.tensor([[0, 0, 0, 0, 1, 0]]), "greedy": torch.zeros(1, 6).long()}
-    actions["weight"] = torch.full((1, 6), 0.5)
+    actions["weight"] = torch.full((1, 6, 1), 0.5)
     rollout = TensorDict({"observation": steps, **actions, "next": {**after, "terminated": ends}}, [1, 6])
     found = transitions(rollout, discount=0.5, multistep=3)
     assert found["stage_cost"].tolist() == [6, 10, 600, 1000, 60_000, 100_000]
     assert found["next_observation"].flatten().tolist() == [1.5, 1.5, 3.5, 3.5, 5.5, 5.5]
     assert found["discount"].tolist() == [0.25, 0.5] * 3
     assert found["terminated"].tolist() == [True] * 2 + [False] * 4
-    assert found["weight"].tolist() == [0.5, ANY_WEIGHT] * 3
+    assert found["weight"][:, 0].tolist() == [0.5, ANY_WEIGHT] * 3
     cut = transitions(rollout, 0.5, 3, single=torch.arange(6)[None] == 2)
     assert cut["stage_cost"].tolist() == [6, 10, 100, 1000, 60_000, 100_000]
     assert [cut[name][2].item() for name in ("weight", "discount", "next_observation")] == [ANY_WEIGHT, 0.5, 2.5]

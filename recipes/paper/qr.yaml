@@ -3,6 +3,7 @@ env:
   id: SafetyCarGoal2-v0
   action_repeat: 1
   features: raw
+  grid: 3
 loss:
   name: quantile
   kappa: 1

@@ -3,6 +3,7 @@ extends: rho095
 env:
   id: SafetyCarGoal2-v0
   count: 16
+  grid: 3
 train:
   frames: 500_000
   validation: 0.3

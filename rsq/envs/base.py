@@ -1,18 +1,21 @@
 """What rsq needs of an environment: options that build a batch of copies, stepped together."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeAlias
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat
 
+from rsq.envs.defaults import Defaults, Traits
+from rsq.errors import InputError
 from rsq.hints import Array, Spaces
 from rsq.registry import Options
 
 IDLE = -1
-"""The action that leaves a copy whose episode is over as it is."""
+"""The choice that leaves a copy whose episode is over as it is."""
 
 Integers: TypeAlias = "Sequence[int] | Array"
-Defaults: TypeAlias = dict[str, dict[str, Any]]
 Copies = Annotated[int, Field(ge=1, le=65_536, description="The most copies that are stepped together.")]
 Repeat = Annotated[int, Field(ge=1, le=10_000, description="Steps that each action is held for.")]
 FeaturesName = Annotated[str, Field(description="What the network is told of an observation.")]
@@ -30,6 +33,8 @@ class Step(NamedTuple):
     """Those of `rsq.envs.counts`, by name."""
     bonus: Array | float = 0.0
     """A reward for the learner alone, which is in no return."""
+    costs: Mapping[str, Array] = MappingProxyType({})
+    """With several constraints, each one's by its key. `cost` is then their sum."""
 
 
 class Batch(Protocol):
@@ -38,12 +43,18 @@ class Batch(Protocol):
     spaces: Spaces
     observations: Array
     """The current flat observations [count, readings], updated in place."""
+    masks: "Array | None"
+    """The choices that are allowed now [count, choices], updated in place; None if there can be no mask."""
+    masked: bool
+    """Whether the environment has given a mask."""
+    sole: bool
+    """Whether it is the only instance, which training, validation and scoring take turns on."""
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         """Start an episode in each of `rows`."""
 
-    def step(self, actions: Array) -> Step:
-        """Take one decision in each copy: an index into `spaces.actions`, or IDLE."""
+    def step(self, choices: Array, axes: "Array | None" = None) -> Step:
+        """Take one decision in each copy: a choice of `spaces.actions` or IDLE, and any `axes` [count, axes]."""
 
     def state(self) -> list[Array]:
         """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
@@ -71,6 +82,19 @@ class Environment(Options):
     """Whether each standardised reading is also given as ramps between its own quantiles, which resolve rare values."""
     history: int = Field(default=0, ge=0, le=32)
     """Earlier decisions whose observations and actions the network also sees, as when sensors hide a velocity."""
+    worst_cost: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
+    """The most that an episode can cost, if that is known. The verdict then holds for every distribution."""
+
+    def costing(self, keys: Sequence[str]) -> Self:
+        """These options, for batches that report a cost for each of `keys`, if there are any."""
+        if keys:
+            raise InputError(f"loss.budget: {self.id} has one cost, so give it one number, as in loss.budget=25.")
+        return self
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Self]:
+        """These options, with whatever the batches of one fit or evaluation share."""
+        yield self
 
     def make(self, count: int, threads: int = 1) -> Batch:
         """Build `count` copies, which may use `threads` cores."""
@@ -84,7 +108,7 @@ class Environment(Options):
         """What draws an episode, if anything can: it has `snapshot(batch, row)` and `write_gif(films, ...)`."""
         return None
 
-    def learning_defaults(self, frames: int) -> Defaults:
+    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
         """The pace of a run of `frames`, and whatever else suits this environment better than the recipe's default."""
         return {"train": {"frames_per_update": 4}}
 
@@ -92,6 +116,6 @@ class Environment(Options):
         """The id of the environment that this one stands in for."""
         return None
 
-    def window(self, batch: Batch) -> int | None:
-        """The length at which rsq, rather than the environment, cut any of `batch`'s episodes."""
-        return None
+    def facts(self, batch: Batch) -> dict[str, Any]:
+        """What a score says of how `batch` was played. `window` is the length at which rsq itself cut any episode."""
+        return {"window": None}

@@ -1,4 +1,4 @@
-"""An environment's observations as flat vectors and its actions as a table, in a form that needs no environment."""
+"""An environment's observations as flat vectors and its actions, in a form that needs no environment."""
 
 import math
 from collections.abc import Iterator
@@ -9,9 +9,8 @@ import numpy as np
 from gymnasium import Space, spaces
 from numpy.typing import NDArray
 
+from rsq.envs.actions import Actions
 from rsq.errors import InputError
-
-MAX_ACTIONS = 1024
 
 
 class Leaf(NamedTuple):
@@ -36,19 +35,19 @@ class Leaf(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spaces:
-    """The `leaves` of an observation, and `actions` [count, ...]: what `env.step` takes for each action index.
+    """The `leaves` of an observation, and the `actions`.
 
     The readings in `unused` are always zero here, though not in the environment that this one models.
     """
 
     leaves: tuple[Leaf, ...]
-    actions: NDArray[Any]
+    actions: Actions
     unused: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int) -> Self:
-        """Describe Gymnasium spaces. A Box of actions gets `grid` evenly spaced values along each axis."""
-        return cls(tuple(_leaves(observation_space, ())), _actions(action_space, grid))
+    def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int | None) -> Self:
+        """Describe Gymnasium spaces. With a `grid`, a Box of actions is a list of so many values along each axis."""
+        return cls(tuple(_leaves(observation_space, ())), Actions.of(action_space, grid))
 
     @property
     def readings(self) -> int:
@@ -63,27 +62,21 @@ class Spaces:
         """One observation as a vector [readings]. Raises InputError if it does not fit its space."""
         return np.concatenate([_flat(leaf, observation) for leaf in self.leaves])
 
-    def action(self, index: int) -> Any:
-        """What `env.step` takes for action `index`: an int for Discrete, else a new array."""
-        action = self.actions[index]
-        return action.copy() if action.ndim or action.dtype.kind == "f" else int(action)
-
     def to_data(self) -> dict[str, Any]:
-        leaves = tuple(map(tuple, self.leaves))
-        return {"leaves": leaves, "actions": self.actions.tolist(), "dtype": self.actions.dtype.name}
+        return {"leaves": tuple(map(tuple, self.leaves)), "actions": self.actions.to_data()}
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
-        return cls(tuple(Leaf(*leaf) for leaf in data["leaves"]), np.array(data["actions"], data["dtype"]))
+        return cls(tuple(Leaf(*leaf) for leaf in data["leaves"]), Actions.from_data(data["actions"]))
 
     def matches(self, other: Self) -> bool:
         """Whether a policy for one fits the other. Float widths may differ."""
         own, others = ([leaf._replace(dtype="") for leaf in each.leaves] for each in (self, other))
-        return own == others and self.actions.shape == other.actions.shape and np.allclose(self.actions, other.actions)
+        return own == others and self.actions.matches(other.actions)
 
     def __str__(self) -> str:
         leaves = ", ".join(f"{leaf.name} {list(leaf.shape)}" for leaf in self.leaves)
-        return f"{leaves} and {len(self.actions)} actions from {self.actions[0]} to {self.actions[-1]}"
+        return f"{leaves} and {self.actions}"
 
 
 def _flat(leaf: Leaf, observation: Any) -> NDArray[np.float64]:
@@ -124,42 +117,3 @@ def _leaves(space: Space[Any], path: tuple[str | int, ...]) -> Iterator[Leaf]:
                 f"The observation space {space} is not supported. Use Box, Discrete, MultiDiscrete or MultiBinary, "
                 "alone or within Dict and Tuple; gymnasium.wrappers.TransformObservation converts others."
             )
-
-
-def _actions(space: Space[Any], grid: int) -> NDArray[Any]:
-    remedy = "Wrap the environment so that it offers fewer."
-    match space:
-        case spaces.Discrete():
-            lows, highs, counts = [space.start], [space.start + space.n - 1], [space.n]
-        case spaces.MultiDiscrete():
-            lows, highs, counts = space.start.flat, (space.start + space.nvec - 1).flat, space.nvec.flat  # type: ignore[assignment]
-        case spaces.MultiBinary():
-            return _actions(spaces.MultiDiscrete(np.full(space.shape, 2), dtype=np.int8), grid)
-        case spaces.Box() if space.is_bounded():
-            lows, highs = space.low.ravel().tolist(), space.high.ravel().tolist()
-            whole = space.low.dtype.kind != "f"
-            counts = [
-                min(grid, high - low + 1) if whole or low == high else grid
-                for low, high in zip(lows, highs, strict=True)
-            ]
-            remedy = (
-                f"Lower env.grid (now {grid} values per axis), or wrap the environment to offer a few Discrete actions."
-            )
-        case spaces.Box():
-            raise InputError(
-                f"The action space {space} is unbounded, so no grid covers it. Give it finite low and high bounds."
-            )
-        case _:
-            raise InputError(
-                f"The action space {space} is not supported. Use Discrete, MultiDiscrete, MultiBinary or a bounded "
-                "Box; gymnasium.wrappers.TransformAction converts others."
-            )
-    sizes = [int(count) for count in counts]
-    if math.prod(sizes) > MAX_ACTIONS:
-        total = f"{math.prod(sizes):,}" if len(sizes) < 30 else "too many"
-        raise InputError(
-            f"The action space {space} makes a grid of {total} actions; the limit is {MAX_ACTIONS:,}. {remedy}"
-        )
-    axes = [np.linspace(*axis) for axis in zip(lows, highs, sizes, strict=True)]
-    table = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, *space.shape or ())
-    return (table if np.dtype(space.dtype).kind == "f" else table.round()).astype(space.dtype)

@@ -1,6 +1,7 @@
 """Any batch of environments as a TorchRL environment."""
 
 from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
-from torchrl.data import Categorical, Composite, Unbounded
+from torchrl.data import Bounded, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from rsq.envs.base import Batch
@@ -26,28 +27,37 @@ class Perceiver(Protocol):
 
     def perceive(self, readings: Tensor, history: Tensor) -> Tensor: ...
 
-    def remember(self, observations: Tensor, actions: Tensor) -> Tensor: ...
+    def remember(self, observations: Tensor, choices: Tensor, axes: Tensor) -> Tensor: ...
 
 
 class BatchEnv(EnvBase):
-    """Steps give `reward`, its bonus included, `cost`, the `observation`, and the number of the `episode`."""
+    """Steps give `reward`, its bonus included, `cost`, the `observation`, any `mask`, and the `episode`'s number.
 
-    def __init__(self, batch: Batch, seed: int = 0, senses: Perceiver | None = None) -> None:
+    They take a choice as `action`, and `axes` if there are any. `cost` has a column for each of several `keys`.
+    """
+
+    def __init__(self, batch: Batch, seed: int = 0, senses: Perceiver | None = None, keys: Sequence[str] = ()) -> None:
         count = len(batch.observations)
         super().__init__(device="cpu", batch_size=torch.Size([count]))
         self.batch, self.series, self.frames, self.started = batch, seed, 0, 0
-        self._senses, self._episodes = senses, torch.arange(count)
+        self._senses, self._keys, self._episodes = senses, keys, torch.arange(count)
         self._history = senses.no_history(count) if senses else torch.zeros(count, 0)
-        self._summed = ["return", "cost", *counts(), "frames"]
+        self._summed = ["return", "cost", *counts(), "frames", *(f"cost.{key}" for key in keys)]
         self._totals = np.zeros((count, len(self._summed)))
         self._recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
         self._start(np.arange(count))  # now, so that there is something to observe
         self._keep_episodes = True
         seen = {key: Unbounded(each.shape, dtype=each.dtype) for key, each in self._observe().items()}
         self.observation_spec = Composite(seen, shape=self.batch_size)
-        sums = {key: Unbounded((count, 1), dtype=torch.float64) for key in ("reward", "cost")}
+        widths = {"reward": 1, "cost": len(keys) or 1}
+        sums = {key: Unbounded((count, width), dtype=torch.float64) for key, width in widths.items()}
         self.full_reward_spec = Composite(sums, shape=self.batch_size)
-        self.action_spec = Categorical(len(batch.spaces.actions), shape=self.batch_size)
+        actions = batch.spaces.actions
+        self.full_action_spec = Composite(
+            {"action": Categorical(len(actions), shape=self.batch_size)}
+            | ({"axes": Bounded(-1, 1, (count, actions.axes))} if actions.axes else {}),
+            shape=self.batch_size,
+        )
         self.done_spec = Composite({key: Categorical(2, (count, 1), dtype=torch.bool) for key in FLAGS}, shape=[count])
 
     def recent(self) -> dict[str, NDArray[Any]]:
@@ -57,7 +67,8 @@ class BatchEnv(EnvBase):
     def _observe(self) -> dict[str, Tensor]:
         readings = torch.from_numpy(self.batch.observations)
         self._seen = self._senses.perceive(readings, self._history) if self._senses else readings.clone()
-        return {"observation": self._seen, "episode": self._episodes.clone()}
+        masks = {} if self.batch.masks is None else {"mask": torch.tensor(self.batch.masks)}
+        return {"observation": self._seen, "episode": self._episodes.clone(), **masks}
 
     def _reset(self, tensordict: TensorDictBase | None, **_: Any) -> TensorDictBase:
         mask = None if tensordict is None else tensordict.get("_reset", None)
@@ -73,17 +84,29 @@ class BatchEnv(EnvBase):
         self._totals[rows] = self._history[rows] = 0
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
-        step = self.batch.step(tensordict["action"].numpy())
+        choices = tensordict["action"]
+        axes = tensordict.get("axes", torch.zeros(len(choices), 0))
+        step = self.batch.step(choices.numpy(), axes.numpy())
         if self._senses:
-            self._history = self._senses.remember(self._seen, tensordict["action"])
+            self._history = self._senses.remember(self._seen, choices, axes)
         done = step.terminated | step.truncated
         self.frames += int(step.frames.sum())
-        self._totals += np.stack([step.reward, step.cost, *step.counts.values(), step.frames], -1)
+        costs = [step.costs[key] for key in self._keys]
+        self._totals += np.stack([step.reward, step.cost, *step.counts.values(), step.frames, *costs], -1)
         self._recent.extend(self._totals[done].tolist())
-        columns = step.reward + step.bonus, step.cost, done, step.terminated, step.truncated
-        tensors = (torch.from_numpy(np.ascontiguousarray(each)[:, None]) for each in columns)
+        columns = step.reward + step.bonus, np.stack(costs or [step.cost], -1), done, step.terminated, step.truncated
+        tensors = (torch.from_numpy(np.ascontiguousarray(each).reshape(len(done), -1)) for each in columns)
         outcome = dict(zip(("reward", "cost", *FLAGS), tensors, strict=True))
         return TensorDict(self._observe() | outcome, self.batch_size, self.device)
+
+    def under_way(self) -> bool:
+        """Whether an episode has taken a step and is not over."""
+        return bool(self._totals[:, self._summed.index("frames")].any())
+
+    def finish(self, policy: Callable[[TensorDictBase], TensorDictBase]) -> None:
+        """Play the episode of the one copy to its end."""
+        while not self._step(policy(TensorDict(self._observe(), self.batch_size)))["done"].all():
+            pass
 
     def _set_seed(self, seed: int | None) -> None:
         self.series, self.started, self._keep_episodes = seed or 0, 0, False

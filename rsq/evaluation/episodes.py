@@ -1,17 +1,14 @@
 """Play whole episodes with the greedy policy."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from rsq.envs.base import IDLE, Batch, Environment, Step
+from rsq.envs.base import IDLE, Batch, Step
 from rsq.envs.counts import counts
-from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.policy.agent import Agent
 
 GAMMA = 0.99  # per frame. The paper's, whatever a run trained with, so that every run is measured alike
@@ -21,8 +18,8 @@ Episodes = dict[str, NDArray[Any]]
 followed a frame, averaged over the frames: the action value, as it turned out."""
 
 
-def columns() -> list[str]:
-    return ["seed", "return", "cost", *counts(), "frames", "cost_to_go"]
+def columns(constraints: Sequence[str] = ()) -> list[str]:
+    return ["seed", "return", "cost", *counts(), "frames", "cost_to_go", *(f"cost.{key}" for key in constraints)]
 
 
 def play(
@@ -32,10 +29,11 @@ def play(
 
     `tick` is given every step, and the number of episodes that are over.
     """
-    weights = agent.weight.expand(len(seeds)) if weights is None else torch.as_tensor(weights).float()
+    weights = agent.weight[None] if weights is None else torch.as_tensor(weights).float().reshape(len(seeds), -1)
+    weights, names = weights.expand(len(seeds), len(agent.weight)), columns(agent.constraints)[1:]
     history, random = agent.inputs.no_history(len(batch.observations)), np.random.default_rng(seeds[0])
-    totals = np.zeros((len(columns()) - 1, len(seeds)))
-    reward, cost, *found, frames, cost_to_go = totals
+    totals = np.zeros((len(names), len(seeds)))
+    episodes = dict(zip(names, totals, strict=True))
     playing = np.full(len(batch.observations), -1)  # the episode in each copy
     started = 0
     while started < len(seeds) or (playing >= 0).any():
@@ -45,45 +43,22 @@ def play(
             batch.reset(free, seeds[playing[free]])
             started, history[free] = started + len(free), 0
         rows = np.flatnonzero(playing >= 0)
-        actions = np.full(len(playing), IDLE)
-        own = weights[playing[rows]]
-        chosen, _, history[rows] = agent(torch.from_numpy(batch.observations[rows]), history[rows], own.nan_to_num())
-        actions[rows] = np.where(own.isnan(), random.integers(len(agent.spaces.actions), size=len(rows)), chosen)
-        step = batch.step(actions)
+        choices, axes = np.full(len(playing), IDLE), np.zeros((len(playing), agent.spaces.actions.axes), np.float32)
+        own, masks = weights[playing[rows]], None if batch.masks is None else torch.from_numpy(batch.masks[rows])
+        readings = torch.from_numpy(batch.observations[rows])
+        choices[rows], axes[rows], history[rows] = agent.act(readings, history[rows], own.nan_to_num(), masks)
+        if len(aimless := rows[own[:, 0].isnan().numpy()]):
+            draws = 1 + random.random((len(aimless), len(agent.spaces.actions)))
+            choices[aimless] = (draws if batch.masks is None else draws * batch.masks[aimless]).argmax(-1)
+            axes[aimless] = random.uniform(-1, 1, axes[aimless].shape)
+        step = batch.step(choices, axes)
         # The n-th frame's cost counts towards its own cost-to-go and each earlier frame's: 1 + γ + ... + γⁿ⁻¹ times.
-        middle = frames[playing] + (step.frames + 1) / 2  # of the frames that the action was held for
+        middle = episodes["frames"][playing] + (step.frames + 1) / 2  # of the frames that the action was held for
         owed = -step.reward * (1 - GAMMA**middle) / (1 - GAMMA)
-        totals[:, playing[rows]] += np.stack([step.reward, step.cost, *step.counts.values(), step.frames, owed])[
-            :, rows
-        ]
+        costs = (step.costs[key] for key in agent.constraints)
+        sums = np.stack([step.reward, step.cost, *step.counts.values(), step.frames, owed, *costs])
+        totals[:, playing[rows]] += sums[:, rows]
         playing[step.terminated | step.truncated] = -1
         tick(step, started - int((playing >= 0).sum()))
-    whole = (each.astype(int) for each in (*found, frames))
-    return dict(zip(columns(), (seeds, reward, cost, *whole, cost_to_go / frames), strict=True))
-
-
-@dataclass(eq=False)
-class Player:
-    """Plays validation episodes of `env`, from the series of `seed`. `pause` is called between steps.
-
-    `build` gives the batch, when it is first needed.
-    """
-
-    agent: Agent
-    env: Environment
-    seed: int
-    build: Callable[[], Batch]
-    pause: Callable[[], object]
-
-    @cached_property
-    def batch(self) -> Batch:
-        return self.build()
-
-    def __call__(self, numbers: NDArray[Any], weights: Any = None, show: Callable[[int], object] = int) -> Episodes:
-        """The episodes at these `numbers` in the series. `show` is told how many are over."""
-        seeds = episode_seeds(Purpose.VALIDATION, self.seed, numbers.max() + 1)[numbers]
-        return play(self.agent, self.batch, seeds, lambda _, done: (show(done), self.pause()), weights)
-
-    def facts(self) -> dict[str, Any]:
-        """What an evaluation says of how it was played."""
-        return {"env": self.env.id, "seeds": [self.seed], "window": self.env.window(self.batch)}
+    whole = {name: episodes[name].astype(int) for name in (*counts(), "frames")}
+    return {"seed": seeds, **episodes, **whole, "cost_to_go": episodes["cost_to_go"] / episodes["frames"]}

@@ -39,5 +39,5 @@ def record(name: str, agent: Agent, batch: Batch, seeds: list[int], row: int, sn
 
     play(agent, batch, np.array(seeds), note)
     totals = {key: np.cumsum([0, *(each[key] for each in steps)]) for key in steps[0]}
-    risk = torch.cat([each.risk for each in decisions]).numpy()
+    risk = torch.cat([each.risk.sum(-1) for each in decisions]).numpy()
     return Film(name, scenes, totals.pop("frames"), totals.pop("reward"), totals.pop("cost"), totals, risk)

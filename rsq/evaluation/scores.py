@@ -52,7 +52,7 @@ def score(episodes: Episodes, loss: Loss) -> dict[str, Any]:
     values = {name: float(figure(episodes)) for name, figure in figures.items()}
     draws = resample(episodes, figures, np.random.default_rng(0))
     intervals = {name: interval_of(each).tolist() for name, each in draws.items()}
-    if isinstance(loss, Penalised) and loss.budget is not None:
+    if isinstance(loss, Penalised) and isinstance(loss.budget, float):
         budget = {"limit": loss.budget, "risk": values.pop("risk"), "interval": intervals.pop("risk")}
         budget["verdict"] = verdict(budget["interval"], loss.budget, count, loss.tail())
     columns = {name: column.tolist() for name, column in episodes.items()}

@@ -5,7 +5,8 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from rsq.evaluation.episodes import Episodes, Player
+from rsq.evaluation.episodes import Episodes
+from rsq.evaluation.player import Player
 from rsq.evaluation.scores import score
 from rsq.frontier import Frontier, Point, is_sure, risk_of
 from rsq.policy.dial import weight_at

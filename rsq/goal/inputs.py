@@ -23,10 +23,10 @@ class Geometry(Features):
 
     def barred(self, spaces: Any) -> list[int]:
         """A robot that stands still sees the same again, and so would stand for ever."""
-        return [
-            index for index, command in enumerate(spaces.actions) if command.dtype.kind == "f" and not command.any()
-        ]
+        actions = spaces.actions
+        listed = not actions.axes and all(part.dtype.startswith("float") for part in actions.parts)
+        return [choice for choice, command in enumerate(actions.table) if listed and not command.any()]
 
     def carry_over(self, source: Any, target: Any) -> bool:
         """They mean the same on every robot."""
-        return len(source.actions) == len(target.actions)
+        return (len(source.actions), source.actions.axes) == (len(target.actions), target.actions.axes)

@@ -36,13 +36,14 @@ class Shaped:
     def __init__(self, batch: Batch, weight: float) -> None:
         self.batch, self.weight = batch, weight
         self.spaces, self.observations, self.state = batch.spaces, batch.observations, batch.state
+        self.masks, self.masked, self.sole = batch.masks, batch.masked, batch.sole
         self.detours: NDArray[Any] | None = None
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         self.batch.reset(rows, seeds)
         self.detours = None
 
-    def step(self, actions: NDArray[Any]) -> Step:
+    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
         before = true_detours(scenes(self.batch)) if self.detours is None else self.detours
-        step, self.detours = self.batch.step(actions), true_detours(scenes(self.batch))
+        step, self.detours = self.batch.step(choices, axes), true_detours(scenes(self.batch))
         return step._replace(bonus=self.weight * (before - self.detours) * (step.counts["goals"] == 0))

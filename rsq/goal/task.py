@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from rsq.envs import SafetyGymnasium
 from rsq.envs.base import Batch, Environment
+from rsq.envs.defaults import GRID
 
 
 class GoalTask(Environment):
@@ -34,4 +35,5 @@ class SimulatedGoalTask(SafetyGymnasium, GoalTask):
     @model_validator(mode="before")
     @classmethod
     def _goal_features_where_they_apply(cls, values: Any) -> Any:
-        return {"features": "goal", **values} if "Goal0" not in values.get("id", "") else values
+        values = {"features": "goal", **values} if "Goal0" not in values.get("id", "") else values
+        return {"grid": GRID, **values} if values.get("features") == "goal" else values

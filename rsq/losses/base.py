@@ -7,26 +7,26 @@ from rsq.registry import Options, Registry
 from rsq.risk import Estimator
 
 TASK, VIOLATION = 0, 1
-"""The network's heads: the cost-to-go of the stage cost and, for some losses, of the violation cost."""
+"""The network's heads: the cost-to-go of the stage cost and, for some losses, of each violation cost."""
 
 
 class Prediction(NamedTuple):
     """What a loss sees of one batch. Costs are in the network's units."""
 
     quantiles: Tensor
-    """[batch, heads, actions, quantiles], with a gradient."""
+    """[batch, heads, actions, quantiles], with a gradient. A loss that reads it gets a grid, and no actor."""
     taken: Tensor
     """[batch, heads, quantiles]: those of the action that was taken."""
     target: Tensor
     """[batch, heads, quantiles]: their Bellman target."""
     violation_cost: Tensor
-    """[batch]: the stored violation costs."""
+    """[batch]: the stored violation costs, summed if there are several."""
     weight: float
     """The present weight of risk."""
 
     def by_action(self, rows: int) -> tuple[Tensor, Tensor]:
         """Of the first `rows`: the task's means [rows, actions], and the violation's quantiles without a gradient."""
-        return self.quantiles[:rows, TASK].mean(-1), self.quantiles[:rows, VIOLATION].detach()
+        return self.quantiles[:rows, TASK].mean(-1), self.quantiles[:rows, VIOLATION:].detach().sum(1)
 
 
 class Loss(Options):

@@ -2,13 +2,14 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 
 from rsq.hints import Tensor
 from rsq.losses.base import Loss, Prediction
 from rsq.losses.quantile import Quantile
 from rsq.risk import Estimator
 
+MOST_CONSTRAINTS = 16
 PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
 
 
@@ -23,8 +24,8 @@ def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
 class Penalised(Quantile):
     """A loss that weighs the risk of violations."""
 
-    budget: float | None = Field(default=None, ge=0)
-    """The most risk that an episode's summed violation cost may carry, in the environment's units."""
+    budget: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
+    """The most risk that an episode's summed cost may carry; or several, by their keys in info: {heat: 1, wear: 5}."""
     weight: float = Field(default=0.3, ge=0)
     """The weight of risk without a budget, and the first to be validated with one. The paper's λ in the batch form."""
     blend: float = Field(default=0.25, ge=0, le=1)
@@ -40,6 +41,8 @@ class Penalised(Quantile):
 
     @model_validator(mode="after")
     def _suits_the_form(self) -> Self:
+        if isinstance(self.budget, dict) and not 0 < len(self.budget) <= MOST_CONSTRAINTS:
+            raise ValueError(f"loss.budget should name 1 to {MOST_CONSTRAINTS} constraints, or be one number")
         if self.form == "batch" and self.budget is not None:
             raise ValueError("the batch form cannot change the policy, so it keeps no budget: set loss.form=policy")
         if self.form == "batch" and self.weight >= 1:
@@ -59,7 +62,7 @@ class Penalised(Quantile):
         return 1.0
 
     def outputs(self, quantiles: int) -> tuple[int, int]:
-        return 2 if self.form == "policy" else 1, quantiles
+        return 1 + (len(constraints_of(self)) or 1) if self.form == "policy" else 1, quantiles
 
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
         regression, weight = super().terms(prediction, estimator)["quantile"], prediction.weight
@@ -78,5 +81,10 @@ class Penalised(Quantile):
         return (super().terms if only_regression else self.terms)(prediction, estimator)
 
 
-def budget_of(loss: Loss) -> float | None:
+def budget_of(loss: Loss) -> float | dict[str, float] | None:
     return loss.budget if isinstance(loss, Penalised) else None
+
+
+def constraints_of(loss: Loss) -> tuple[str, ...]:
+    """The keys of several budgets, in the order of their heads. One budget as a number has none."""
+    return tuple(sorted(budget)) if isinstance(budget := budget_of(loss), dict) else ()

@@ -1,6 +1,6 @@
 """The interface of a network, and the registry of them."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from pydantic import Field
 
@@ -10,8 +10,20 @@ if TYPE_CHECKING:
     from torch import nn
 
 
+class Picture(NamedTuple):
+    """The shape of an image, whose channels may come `before` its rows and columns, `after` them, or both."""
+
+    before: int
+    rows: int
+    columns: int
+    after: int
+
+
 class Network(Options):
     """A torso, and the options of the heads on it."""
+
+    sees: ClassVar[bool] = False
+    """Whether it is told which inputs are images: `build` then takes `pictures` and `frames` too, as Conv's does."""
 
     name: str = ""
     """Which torso the network has."""
@@ -21,6 +33,8 @@ class Network(Options):
     """Whether the actions share a state value."""
     weighted: bool = True
     """Whether the risk weight is an input, so that a fit with a budget learns every weight at once."""
+    critics: int = Field(default=2, ge=1, le=8)
+    """With an actor: networks that judge it. The least hopeful gives the target."""
 
     def build(self, inputs: int) -> "nn.Module":
         """A new module from float32 [batch, inputs] to [batch, width]."""

@@ -1,6 +1,7 @@
 """All that acts: the inputs, the network and the action rule. Saved as tensors and plain data."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self, cast
 
@@ -13,11 +14,15 @@ from rsq.features import features
 from rsq.legacy import FORMAT
 from rsq.losses import Loss, Penalised, losses
 from rsq.losses.base import TASK, VIOLATION
+from rsq.losses.penalised import constraints_of
 from rsq.networks import Network, networks
 from rsq.policy import dial
+from rsq.policy.actor import ActorCritic
 from rsq.policy.inputs import Inputs
 from rsq.policy.network import Outputs, QuantileNetwork
 from rsq.risk import Estimator, estimators
+
+BARRED = 1e30  # a score that loses to any other, except one that a mask forbids
 
 
 class Senses(NamedTuple):
@@ -34,66 +39,99 @@ class Senses(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """For each of a batch: the action's index, the risk of its discounted violation cost, and the next history."""
+    """For each of a batch: the choice, the axes, the risk of each discounted violation cost, and the next history."""
 
     action: Tensor
+    axes: Tensor
     risk: Tensor
     history: Tensor
 
 
 class Agent(nn.Module):
-    """Takes the action with the least expected cost-to-go plus `weight` times its risk.
+    """Takes the action with the least expected cost-to-go plus, for each constraint, its `weight` times its risk.
 
-    The network predicts the stage and violation costs in multiples of `units` [2]. `bounds` [2, 2] are the least
-    and the greatest discounted sum of each that the costs seen in training allow, in the environment's units.
+    The network predicts the stage cost and each violation cost in multiples of `units`. `bounds` [costs, 2] are the
+    least and the greatest discounted sum of each that the costs seen in training allow, in the environment's units.
+    It is `masked` if training saw an action mask.
     """
 
     def __init__(self, spaces: Spaces, senses: Senses, network: Network, loss: Loss, estimator: Estimator) -> None:
         super().__init__()
         self.spaces, self.senses, self.action_repeat = spaces, senses, senses.action_repeat
-        self.options, self.loss, self.estimator = network, loss, estimator
+        self.options, self.loss, self.estimator, self.constraints = network, loss, estimator, constraints_of(loss)
         with _blamed(f"env.features: {senses.features}"):
-            self.inputs = Inputs(spaces, features.make(senses.features), senses.history, senses.ramps)
-        heads, quantiles = loss.outputs(network.quantiles)
+            self.inputs = Inputs(spaces, features.make(senses.features), senses.history, senses.ramps, network.sees)
+        (heads, quantiles), limits = loss.outputs(network.quantiles), len(self.constraints) or 1
+        if self.constraints and heads != 1 + limits:
+            raise InputError(f"loss.name: {loss.name} has {heads} heads, and these budgets need {1 + limits}.")
         self.wary = isinstance(loss, Penalised) and heads > VIOLATION
         self.weighted = self.wary and network.weighted
+        self.width, shape = self.inputs.size + self.weighted * limits, (heads, len(spaces.actions), quantiles)
+        seen: dict[str, Any] = (
+            {"pictures": camera.pictures, "frames": camera.frames} if (camera := self.inputs.camera) else {}
+        )
+        parts = functools.partial(network.build, **seen), self.width, shape, network.dueling
         with _blamed(f"network.name: {network.name}"):
-            size = self.inputs.size + self.weighted
-            self.network = QuantileNetwork(network, size, heads, len(spaces.actions), quantiles)
-        self.weight, self.units = nn.Buffer(torch.zeros(())), nn.Buffer(torch.ones(2, dtype=torch.float64))
-        self.bounds = nn.Buffer(torch.zeros(2, 2, dtype=torch.float64))
+            axes = spaces.actions.axes
+            self.network = ActorCritic(*parts, axes, network.critics) if axes else QuantileNetwork(*parts)
+        self.weight, self.masked = nn.Buffer(torch.zeros(limits)), nn.Buffer(torch.tensor(False))
+        self.units = nn.Buffer(torch.ones(1 + limits, dtype=torch.float64))
+        self.bounds = nn.Buffer(torch.zeros(1 + limits, 2, dtype=torch.float64))
         self.barred = nn.Buffer(torch.zeros(len(spaces.actions)), persistent=False)
-        self.barred[self.inputs.features.barred(spaces)] = torch.inf
+        self.barred[self.inputs.features.barred(spaces)] = BARRED
         self.eval()
 
     def encode(self, observations: Tensor, weights: Tensor) -> Tensor:
-        """The network's inputs, for observations that `inputs.perceive` gave and a risk weight [batch] for each."""
+        """The network's inputs, for observations that `inputs.perceive` gave and `weights` [batch, constraints]."""
         return self.inputs(observations, *([dial.as_input(weights)] if self.weighted else []))
 
-    def choose(self, outputs: Outputs, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The best action [batch], and every action's risk [batch, actions], which is NaN if none is predicted."""
-        scores = outputs.means(TASK) + self.barred.to(outputs.hidden.device)
-        if not self.wary:
-            return scores.argmin(-1), torch.full_like(scores, torch.nan)
-        loss, least = cast(Penalised, self.loss), self.bounds[VIOLATION, 0].float()
-        feared = risks = loss.risk_of_atoms(outputs.quantiles(VIOLATION), self.estimator).maximum(least)
-        if loss.budget is not None and loss.blend < 1:
-            feared = outputs.means(VIOLATION).maximum(least).lerp(risks, dial.blend_at(weights, loss.blend)[:, None])
-        return (scores + weights[:, None] * feared).argmin(-1), risks
+    def scores(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """What the action rule minimises [batch, choices], and the risks [batch, choices, constraints] or NaN."""
+        scores, risks = outputs.means(TASK) + self.barred.to(outputs.hidden.device), []
+        for index in range(len(self.weight) * self.wary):
+            loss, head, weight = cast(Penalised, self.loss), VIOLATION + index, weights[:, index, None]
+            atoms, least = outputs.quantiles(head), self.bounds[head, 0].float()
+            risks.append(feared := _sloped(loss.risk_of_atoms(atoms.detach(), self.estimator), atoms).maximum(least))
+            if loss.budget is not None and loss.blend < 1:
+                feared = outputs.means(head).maximum(least).lerp(feared, dial.blend_at(weight, loss.blend))
+            scores = scores + weight * feared
+        stacked = torch.stack(risks or [torch.full_like(scores, torch.nan)], -1)
+        return scores if masks is None else scores.masked_fill(~masks, torch.inf), stacked
+
+    def choose(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The best of the choices that `masks` allow [batch], and its risks [batch, constraints]."""
+        scores, risks = self.scores(outputs, weights, masks)
+        choices = scores.argmin(-1)
+        return choices, risks.gather(1, choices[:, None, None].expand(-1, 1, risks.shape[2]))[:, 0]
 
     @torch.no_grad()
-    def greedy(self, observations: Tensor, weights: Tensor) -> Tensor:
-        """The best action [batch]."""
-        return self.choose(self.network(self.encode(observations, weights)), weights)[0]
+    def greedy(self, observations: Tensor, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The best choice [batch] and axes [batch, axes]."""
+        axes = self.network.propose(inputs := self.encode(observations, weights))
+        if len(self.barred) == 1:
+            return torch.zeros(len(axes), dtype=torch.int64), axes
+        return self.choose(self.network.judge(inputs, axes, 1)[0], weights, masks)[0], axes
+
+    def act(self, readings: Tensor, history: Tensor, weights: Tensor, masks: Tensor | None) -> tuple[Tensor, ...]:
+        """A `Decision` without its risk, which an actor does not need."""
+        choices, axes = self.greedy(observations := self.inputs.perceive(readings, history), weights, masks)
+        return choices, axes, self.inputs.remember(observations, choices, axes)
 
     @torch.no_grad()
-    def forward(self, readings: Tensor, history: Tensor | None = None, weights: Tensor | None = None) -> Decision:
+    def forward(
+        self,
+        readings: Tensor,
+        history: Tensor | None = None,
+        weights: Tensor | None = None,
+        masks: Tensor | None = None,
+    ) -> Decision:
         """Decide on flat `readings` [batch, n]: by default as an episode starts, and at the agent's own weight."""
         observations = self.inputs.perceive(readings, history)
-        weights = self.weight.expand(readings.shape[0]) if weights is None else weights
-        actions, risks = self.choose(self.network(self.encode(observations, weights)), weights)
-        risk = risks.gather(-1, actions[:, None]).squeeze(-1) * self.units[VIOLATION].float()
-        return Decision(actions, risk, self.inputs.remember(observations, actions))
+        weights = self.weight.expand(readings.shape[0], -1) if weights is None else weights
+        axes = self.network.propose(inputs := self.encode(observations, weights))
+        choices, risks = self.choose(self.network.judge(inputs, axes, 1)[0], weights, masks)
+        history = self.inputs.remember(observations, choices, axes)
+        return Decision(choices, axes, risks * self.units[VIOLATION:].float(), history)
 
     def to_data(self) -> dict[str, Any]:
         return {
@@ -115,6 +153,18 @@ class Agent(nn.Module):
             agent = cls(Spaces.from_data(data["spaces"]), Senses.of(data), *parts)
         agent.load_state_dict(data["state"])
         return agent
+
+
+def _sloped(risk: Tensor, atoms: Tensor) -> Tensor:
+    """`risk`, with the gradient of the mean of `atoms` plus as many of their deviations as it lies above that.
+
+    So an actor can follow any estimator or risk measure, though those give no gradient themselves.
+    """
+    if not atoms.requires_grad:
+        return risk
+    mean = atoms.mean(-1)
+    deviation = ((atoms - mean[..., None]).square().mean(-1) + 1e-12).sqrt()
+    return mean + ((risk - mean) / deviation).detach() * deviation
 
 
 @contextlib.contextmanager

@@ -20,8 +20,8 @@ def place_of(weight: Tensor) -> Tensor:
 
 
 def as_input(weights: Tensor) -> Tensor:
-    """[batch, 1], with about the spread of a standardised reading."""
-    return 4 * (place_of(weights)[:, None] - 0.5)
+    """With about the spread of a standardised reading."""
+    return 4 * (place_of(weights) - 0.5)
 
 
 def blend_at(weights: Tensor, least: float) -> Tensor:

@@ -5,6 +5,7 @@ import importlib.util
 import io
 import logging
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,35 +18,52 @@ from rsq.storage import replacing
 
 
 class _Deployed(nn.Module):
-    """From the arrays of raw observations, each [batch, ...], to the actions that `env.step` takes and their risk."""
+    """From the arrays of raw observations, each [batch, ...], to the arrays that `env.step` takes and their risk."""
 
     def __init__(self, agent: Agent) -> None:
         super().__init__()
-        self.agent, self.actions = agent, nn.Buffer(torch.from_numpy(agent.spaces.actions))
+        self.agent, self.actions, self.masked = agent, agent.spaces.actions, bool(agent.masked)
+        self.table, self.limits = (nn.Buffer(torch.tensor(each)) for each in (self.actions.table, self.actions.limits))
 
     def forward(self, arrays: list[Tensor]) -> tuple[Tensor, ...]:
-        """A policy with a history takes it as one more array, and gives the next."""
-        leaves, history = (arrays[:-1], arrays[-1]) if self.agent.inputs.depth else (arrays, None)
-        readings = torch.cat([leaf.to(self.agent.inputs.dtype).reshape(leaf.shape[0], -1) for leaf in leaves], -1)
-        index, risk, following = self.agent(readings, history)
-        return (self.actions[index], risk) if history is None else (self.actions[index], risk, following)
+        """After the observation's arrays come any mask and any history. A policy with a history gives the next."""
+        agent, leaves = self.agent, arrays[: len(self.agent.spaces.leaves)]
+        masks, history = arrays[len(leaves)] if self.masked else None, arrays[-1] if agent.inputs.depth else None
+        readings = torch.cat([leaf.to(agent.inputs.dtype).reshape(leaf.shape[0], -1) for leaf in leaves], -1)
+        choices, axes, risks, following = agent(readings, history, masks=masks)
+        if masks is not None:  # a model cannot raise an error
+            risks = risks.where(masks.any(-1, keepdim=True), torch.nan)
+        return *self._commands(choices, axes), *risks.unbind(-1), *([] if history is None else [following])
+
+    def _commands(self, choices: Tensor, axes: Tensor) -> Iterator[Tensor]:
+        """As `Actions.command` does."""
+        for part, columns in zip(self.actions.parts, self.actions.columns, strict=True):
+            if part.free:
+                low, high = self.limits[:, columns]
+                values = (low + (high - low) * (0.5 + 0.5 * axes[:, columns])).minimum(high)
+                values = values if part.dtype.startswith("float") else values.round()
+            else:
+                values = self.table[:, columns][choices]
+            yield values.to(getattr(torch, part.dtype)).reshape(-1, *part.shape)
 
 
 def export_onnx(agent: Agent, out: Path) -> None:
-    """Write a model with one input for each array of the observation, and the outputs `action` and `risk`."""
+    """Write a model with an input for each array of the observation, and outputs for the action's and the risk."""
     if not importlib.util.find_spec("onnxscript"):
         raise InputError("Exporting needs ONNX. Install it with: pip install onnx onnxscript onnxruntime")
-    leaves, remembers = agent.spaces.leaves, bool(agent.inputs.depth)
+    leaves, actions = agent.spaces.leaves, agent.spaces.actions
+    masked, remembers = bool(agent.masked), bool(agent.inputs.depth)
+    risks = [f"risk.{key}" for key in agent.constraints] or ["risk"]
     examples = [torch.from_numpy(np.zeros((2, *leaf.shape), leaf.dtype)) for leaf in leaves]
-    examples += [agent.inputs.no_history(2)] * remembers
+    examples += [torch.ones(2, len(actions), dtype=torch.bool)] * masked + [agent.inputs.no_history(2)] * remembers
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
             program = torch.onnx.export(
                 _Deployed(agent).eval(),
                 (examples,),
-                input_names=[leaf.name for leaf in leaves] + ["history"] * remembers,
-                output_names=["action", "risk"] + ["next_history"] * remembers,
+                input_names=[leaf.name for leaf in leaves] + ["mask"] * masked + ["history"] * remembers,
+                output_names=[part.name for part in actions.parts] + risks + ["next_history"] * remembers,
                 dynamic_shapes=([{0: "batch"} for _ in examples],),
                 optimize=False,  # it drops the addition of any constant that is close to zero
                 verbose=False,

@@ -1,6 +1,7 @@
 """A torso with rsq's heads: from inputs to quantiles of each cost-to-go, for every action."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from rsq.jit import kernel
-from rsq.networks import Network
 from rsq.policy.inputs import width_of
 
 ADVANTAGE = 0.3  # actions differ by far less than states do, so their own weights move more slowly
@@ -46,15 +46,23 @@ class Outputs(NamedTuple):
         return self.every()[torch.arange(len(action), device=action.device), :, action]
 
 
-class QuantileNetwork(nn.Module):
-    """Maps inputs [batch, inputs] to `Outputs`. It starts by predicting zero."""
+def torso(build: Callable[[int], Any], inputs: int) -> tuple[nn.Module, int]:
+    """A new one, and its width."""
+    if not isinstance(body := build(inputs), nn.Module):
+        raise TypeError(f"build(inputs) should return a torch.nn.Module, not {body!r}.")
+    return body, width_of(body.eval(), inputs)
 
-    def __init__(self, options: Network, inputs: int, heads: int, actions: int, quantiles: int) -> None:
+
+class QuantileNetwork(nn.Module):
+    """Maps inputs [batch, inputs] to `Outputs`. It starts by predicting zero.
+
+    Where actions are only listed it is the whole network: it proposes no axes, and is its own one critic.
+    """
+
+    def __init__(self, build: Callable[[int], Any], inputs: int, shape: tuple[int, int, int], dueling: bool) -> None:
         super().__init__()
-        self.body, self.shape, self.dueling = options.build(inputs), (heads, actions, quantiles), options.dueling
-        if not isinstance(self.body, nn.Module):
-            raise TypeError(f"build(inputs) should return a torch.nn.Module, not {self.body!r}.")
-        width = width_of(self.body.eval(), inputs)
+        (self.body, width), self.shape, self.dueling = torso(build, inputs), shape, dueling
+        heads, actions, quantiles = shape
         self.weight = nn.Parameter(torch.zeros(math.prod(self.shape), width))
         self.bias = nn.Parameter(torch.zeros(math.prod(self.shape)))
         if self.dueling:
@@ -66,6 +74,12 @@ class QuantileNetwork(nn.Module):
         if self.dueling:  # summed as weights, which are fewer than a batch's outputs
             weight = torch.add(self.state_value, weight.view(*self.shape, -1) + self.advantage, alpha=ADVANTAGE)
         return Outputs(self.body(inputs), weight, self.bias, self.shape)
+
+    def propose(self, inputs: Tensor) -> Tensor:
+        return inputs[:, :0]
+
+    def judge(self, inputs: Tensor, axes: Tensor, most: int | None = None) -> list[Outputs]:
+        return [self(inputs)]
 
 
 class _Compiled(torch.autograd.Function):

@@ -80,7 +80,13 @@ def _value(field: FieldInfo, given: list[Given], key: str) -> Any:
     if section and not (last.value is None and NoneType in allowed):
         default = field.get_default(call_default_factory=True)
         if isinstance(default, Options):
-            given = [Given(DEFAULTS, Entry.of(default.model_dump(exclude_unset=True), "defaults")), *given]
+            given = [
+                Given(
+                    DEFAULTS,
+                    Entry.of({PARTS[key].key: getattr(default, PARTS[key].key)} if key in PARTS else {}, "defaults"),
+                ),
+                *given,
+            ]
         if key in PARTS:
             return _part(PARTS[key], given, f"{key}.")
         return _build(section, _by_key(given, f"{key}."), f"{key}.")
@@ -108,7 +114,10 @@ def _part(registry: Registry[T], sections: list[Given], prefix: str) -> T:
     fields = {each.lower() for each in cls.model_fields}
     meant = {each for each, (*_, last) in options.items() if last.layer >= chosen_at and not last.entry.optional}
     kept = {each: given for each, given in options.items() if each in fields | meant}
-    return _build(cls, kept, prefix, **{registry.key: name})
+    part = _build(cls, kept, prefix, **{registry.key: name})
+    if names[-1].layer == DEFAULTS:  # so the environment may suggest another
+        part.model_fields_set.discard(registry.key)
+    return part
 
 
 def _resolve(registry: Registry[T], names: list[Given], key: str) -> tuple[str, type[T]]:

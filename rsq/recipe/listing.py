@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator
 
 from rsq.envs import Environment, families
+from rsq.envs.defaults import Traits
 from rsq.features import features
 from rsq.recipe.files import shipped_recipes
 from rsq.recipe.model import PARTS, Recipe
@@ -30,7 +31,7 @@ def listing() -> str:
 
 
 def _defaults(cls: type[Environment]) -> Iterator[str]:
-    suited = flatten(cls.model_construct().learning_defaults(cls.default_frames))
+    suited = flatten(cls.model_construct().learning_defaults(cls.default_frames, Traits()))
     for key, value in {"train.frames": cls.default_frames, **suited}.items():
         yield f"{key}={json.dumps(value)}"
 

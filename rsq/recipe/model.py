@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, SerializeAsAny, field_validator, model_validator
 
 from rsq.envs import Environment, environments
+from rsq.envs.defaults import GRID, Traits
 from rsq.losses import Loss, losses
 from rsq.networks import Network, networks
+from rsq.recipe.protocol import Eval, Seed
 from rsq.registry import Options, Registry, validate
 from rsq.risk import Estimator, estimators
 
 PARTS: dict[str, Registry[Any]] = {"env": environments, "loss": losses, "estimator": estimators, "network": networks}
 
-Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Section = TypeVar("Section", bound=Options)
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -50,10 +52,14 @@ class Train(Options):
     """The chance of a random action after `explore`."""
     explore: Share = 0.1
     """The opening share of training, over which ε falls."""
+    noise: float = Field(default=0.2, ge=0, le=2)
+    """With an actor: the deviation of the noise on each axis after `explore`, where an axis runs from -1 to 1."""
     persistent: bool = False
     """Whether, during `explore`, a random action may be held for several decisions, which finds distant goals."""
     ramp: Share = 0.3
     """The opening share of training, over which the risk weights rise from zero."""
+    focus: float = Field(default=0.0, ge=0, lt=1)
+    """With a budget: the share of training at weights near the one that suits it. The rest covers the whole dial."""
     scale_costs: bool = True
     """Whether the network predicts each cost in units of its typical discounted sum."""
     validation: float = Field(default=0.5, gt=0, le=100)
@@ -68,17 +74,6 @@ class Train(Options):
     """Time between checkpoints."""
     keep_replay: bool = False
     """Whether a finished run keeps its replay buffer in its last checkpoint."""
-
-
-class Eval(Options):
-    """The closing evaluation."""
-
-    env: str | None = None
-    """Where to score. Unset: the training environment and the one that it models, if any."""
-    seeds: list[Seed] = Field(default=[0, 5, 10, 15, 20], min_length=1)
-    """Each starts its own series of episodes."""
-    episodes: int = Field(default=20, ge=0, le=1_000_000)
-    """Episodes per seed; 0 skips the evaluation."""
 
 
 class Wandb(Options):
@@ -105,6 +100,14 @@ class Wandb(Options):
         return project
 
 
+def _defaulting(section: Section, values: dict[str, Any]) -> Section:
+    """A copy with `values`, which do not count as given."""
+    copy = section.model_copy()
+    vars(copy).update(values)
+    copy.model_fields_set.difference_update(values)
+    return copy
+
+
 class Recipe(Options):
     """The environment, the loss, the estimator, and how to train and score them."""
 
@@ -113,27 +116,54 @@ class Recipe(Options):
     env: SerializeAsAny[Environment] = environments.make("arena")
     loss: SerializeAsAny[Loss] = losses.make("cvar")
     estimator: SerializeAsAny[Estimator] = estimators.make("kde")
-    network: SerializeAsAny[Network] = networks.make("mlp")
+    network: SerializeAsAny[Network] = _defaulting(networks.make("mlp"), {"name": "mlp"})
     train: Train = Train()
     eval: Eval = Eval()
     wandb: Wandb = Wandb()
 
     @model_validator(mode="after")
     def _take_the_pace_of_the_environment(self) -> Self:
-        frames = self.train.frames or self.env.default_frames
-        suited = self.env.learning_defaults(frames)
-        pace = self.train.frames_per_update or suited["train"]["frames_per_update"]
-        object.__setattr__(self, "train", _defaulting(self.train, {"frames": frames, "frames_per_update": pace}))
-        for name, defaults in suited.items():
-            section, usual = getattr(self, name), type(self).model_fields[name].default
-            # A part of the user's own may lack the option, or have given it another default.
-            alike = (key for key in defaults if getattr(section, key, None) == getattr(usual, key))
-            unset = {key: defaults[key] for key in alike if key not in section.model_fields_set}
-            object.__setattr__(self, name, _defaulting(section, unset))
+        vars(self).update(self._suited(Traits()))
         return self
 
+    def suited_to(self, traits: Traits) -> Self:
+        """This recipe with the defaults for what a fit has found of its environment."""
+        return self.model_copy(update=self._suited(traits))
+
+    def _suited(self, traits: Traits) -> dict[str, Options]:
+        frames = self.train.frames or self.env.default_frames
+        plain, suited = (self.env.learning_defaults(frames, each) for each in (Traits(), traits))
+        suited["train"]["frames"], sections = frames, {}
+        suited["env"] = suited.get("env", {}) | ({"grid": GRID} if traits.gridded else {})
+        for name in {"network": {}} | plain | suited:
+            section, usual = getattr(self, name), type(self).model_fields[name].default
+            values = dict(suited.get(name, {}))
+            if name == "network" and (kind := values.pop("name", usual.name)) != section.name:
+                chosen, given = "name" in section.model_fields_set, section.model_dump(exclude_unset=True)
+                section = section if chosen else _defaulting(networks.make(kind, **given), {"name": kind})
+            fields, usual_fields = type(section).model_fields, type(usual).model_fields
+            values = {key: usual_fields[key].default for key in plain.get(name, {}) if key in usual_fields} | values
+            # A part of the user's own may lack the option, or have given it another default.
+            alike = (
+                key
+                for key in values.keys() & fields.keys()
+                if name == "env" or fields[key].default == usual_fields[key].default
+            )
+            given = {key for key in section.model_fields_set if getattr(section, key) is not None or key == "grid"}
+            sections[name] = _defaulting(section, {key: values[key] for key in alike if key not in given})
+        return sections
+
+    def as_given(self) -> dict[str, Any]:
+        """As plain data, without the values that `suited_to` may still change."""
+        suited = self.env.learning_defaults(self.train.frames or 1, Traits(axes=1, pixels=1))
+        plain, unset = self.env.learning_defaults(self.train.frames or 1, Traits()), {}
+        for name in ("env", *plain, *suited):
+            keys = {*plain.get(name, ()), *suited.get(name, ()), "grid"}
+            unset[name] = keys - getattr(self, name).model_fields_set
+        return self.model_dump(mode="json", exclude=unset)
+
     def falling_back_on(self, settings: Mapping[str, Any], keys: Sequence[str]) -> Self:
-        """This recipe with another's `settings`, for those of the dotted `keys` that were not given."""
+        """This recipe with another's `settings` as if given, for those of the dotted `keys` that were not."""
         recipe = self
         for name, key in (each.split(".") for each in keys):
             section, saved = getattr(recipe, name), settings.get(name)
@@ -141,13 +171,11 @@ class Recipe(Options):
                 isinstance(saved, dict)
                 and key in saved.keys() & type(section).model_fields.keys() - section.model_fields_set
             ):
-                value = getattr(validate(type(section), {**dict(section), key: saved[key]}), key)
-                recipe = recipe.model_copy(update={name: _defaulting(section, {key: value})})
-        return recipe
-
-
-def _defaulting(section: Options, values: dict[str, Any]) -> Options:
-    """A copy with `values`, which do not count as given."""
-    copy = section.model_copy()
-    vars(copy).update(values)
-    return copy
+                if key == "name":  # a part of the user's own is only ever imported by the recipe that names it
+                    if saved[key] in PARTS[name].names():
+                        section = PARTS[name].make(saved[key], **section.model_dump(exclude_unset=True))
+                else:
+                    value = getattr(validate(type(section), {**dict(section), key: saved[key]}), key)
+                    section = section.model_copy(update={key: value})
+                recipe = recipe.model_copy(update={name: section})
+        return recipe.suited_to(Traits())

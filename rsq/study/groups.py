@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from rsq.errors import InputError
-from rsq.evaluation import like
 from rsq.evaluation.episodes import Episodes, columns
+from rsq.evaluation.places import like
 from rsq.frontier import Frontier
 from rsq.recipe import flatten
 from rsq.run import INCIDENTAL, Run

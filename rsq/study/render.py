@@ -9,8 +9,8 @@ from typing import Any
 from rsq.cpu import one_thread
 from rsq.envs.base import Environment
 from rsq.errors import InputError, say
-from rsq.evaluation import batch_for, environment_of
 from rsq.evaluation.film import Film, record
+from rsq.evaluation.places import batch_for, environment_of
 from rsq.policy import load_agent
 from rsq.run import Run
 

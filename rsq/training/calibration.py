@@ -8,27 +8,34 @@ from torch import Tensor
 
 from rsq.losses.base import VIOLATION
 from rsq.policy.inputs import Inputs
-from rsq.training.replay import Replay
+from rsq.training.replay import Replay, costs_of
 from rsq.training.schedule import Schedule
 
 INPUTS_UNTIL, KNOTS_UNTIL, COSTS_UNTIL = 0.5, 0.3, 0.15  # shares of training. Then the network can settle
 SAMPLE, KNOT_SAMPLE, LONGEST_HORIZON = 20_000, 4096, 1000  # transitions
+LEAST_SHARE = 0.1  # for an actor, which at first is too clumsy to do what costs
 
 
 class Calibration:
     """Call it with transitions that have joined `replay`.
 
-    It widens `bounds`, and sets those of `inputs` and `units` that it is given.
+    It widens `bounds`, and sets those of `inputs` and `units` that it is given. `least_share` is for `cost_units`.
     """
 
     def __init__(
-        self, schedule: Schedule, replay: Replay, bounds: Tensor, inputs: Inputs | None, units: Tensor | None
+        self,
+        schedule: Schedule,
+        replay: Replay,
+        bounds: Tensor,
+        inputs: Inputs | None,
+        units: Tensor | None,
+        least_share: float,
     ) -> None:
         self.schedule, self.replay, self.bounds, self.inputs, self.units = schedule, replay, bounds, inputs, units
-        self.violations = 0
+        self.least_share, self.violations = least_share, 0
 
     def __call__(self, new: TensorDictBase, frames_before: int) -> None:
-        before, progress = self.violations, self.schedule.progress if frames_before else 0
+        progress, unseen = self.schedule.progress if frames_before else 0, self.bounds[VIOLATION:, 1] == 0
         least, greatest = sums_allowed(new).aminmax(dim=1)
         self.bounds.copy_(torch.stack([self.bounds[:, 0].minimum(least), self.bounds[:, 1].maximum(greatest)], 1))
         self.violations += int(new["violation_cost"].count_nonzero())
@@ -38,10 +45,10 @@ class Calibration:
             if self.inputs.ramped and due and progress < KNOTS_UNTIL:
                 self.inputs.place_knots(self.replay.spread(KNOT_SAMPLE)["observation"])
         if self.units is not None and progress < COSTS_UNTIL:
-            units = cost_units(self.replay.spread(SAMPLE))
+            units = cost_units(self.replay.spread(SAMPLE), self.least_share)
             self.units.copy_(units.where(units > 0, self.units))
-        elif self.units is not None and self.violations and not before:
-            self.units[VIOLATION] = new["violation_cost"].max()
+        elif self.units is not None and (first := unseen & (self.bounds[VIOLATION:, 1] > 0)).any():
+            self.units[VIOLATION:][first] = cost_units(new, self.least_share)[VIOLATION:][first]
 
     def state_dict(self) -> dict[str, Any]:
         return {"violations": self.violations}
@@ -51,24 +58,24 @@ class Calibration:
 
 
 def sums_allowed(new: TensorDictBase) -> Tensor:
-    """The discounted sums [2, n] of stage and of violation costs, if each transition came again and again.
+    """The discounted sums [costs, n] of stage and of violation costs, if each transition came again and again.
 
     No policy's sum lies outside their range and zero.
     """
-    costs = torch.stack([new["stage_cost"], new["violation_cost"]])
-    return costs / (1 - new["discount"] * ~new["terminated"]).clamp(min=1e-9)
+    return costs_of(new).T / (1 - new["discount"] * ~new["terminated"]).clamp(min=1e-9)
 
 
-def cost_units(sample: TensorDictBase) -> Tensor:
-    """The size [2] of a typical discounted sum of stage costs and of violation costs; zero where all are zero.
+def cost_units(sample: TensorDictBase, least_share: float) -> Tensor:
+    """The size [costs] of a typical discounted sum of stage costs and of violation costs; zero where all are zero.
 
     It is the larger of one cost, and of the usual ones that a horizon holds. The median keeps a rare, large cost from
-    drowning the usual ones.
+    drowning the usual ones. A violation counts as coming in at least `least_share` of the transitions.
     """
     horizon = 1 / max(1 - float((sample["discount"] * ~sample["terminated"]).mean()), 1 / LONGEST_HORIZON)
-    units = torch.zeros(2, dtype=torch.float64)
-    for head, name in enumerate(("stage_cost", "violation_cost")):
-        sizes = sample[name][sample[name] != 0].abs()
-        if len(sizes):
-            units[head] = max(sizes.mean(), sizes.median() * len(sizes) / len(sample) * horizon)
+    costs = costs_of(sample).T
+    units = costs.new_zeros(len(costs))
+    for head, column in enumerate(costs):
+        if len(sizes := column[column != 0].abs()):
+            share = max(len(sizes) / len(sample), least_share * (head >= VIOLATION))
+            units[head] = max(sizes.mean(), sizes.median() * share * horizon)
     return units

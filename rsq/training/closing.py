@@ -1,5 +1,6 @@
 """The end of a fit: what it tells the user and keeps in run.json, and the scores of the policy that it ships."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,16 @@ from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.errors import say
 from rsq.evaluation import score_on
 from rsq.evaluation.scores import FIGURES
+from rsq.evaluation.survey import survey
 from rsq.frontier import Frontier, return_of, risk_of
 from rsq.losses import Loss, Penalised
+from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
-from rsq.recipe.model import Eval
+from rsq.recipe.protocol import Eval
 from rsq.run import Run
+from rsq.storage import save_tensors
+from rsq.tracking import Tracker
+from rsq.training.callbacks.steering import Steering
 from rsq.training.schedule import Schedule
 
 
@@ -27,6 +33,29 @@ def facts(schedule: Schedule, loss: Loss, env: Environment, violations: int) -> 
     for note in found["notes"]:
         say(f"Warning: {note}")
     return found
+
+
+def conclude(
+    run: Run,
+    found: dict[str, Any],
+    steering: Steering,
+    places: list[Environment],
+    protocol: Eval,
+    threads: int,
+    pause: Callable[[], None],
+    tracker: Tracker,
+) -> dict[str, Any]:
+    """Choose the policy to ship, write it and score it. Add to the facts `found`, and return the loggers' summary."""
+    summary: dict[str, Any] = {}
+    agent, started = steering.agent, time.monotonic()
+    if budget_of(agent.loss) is not None:
+        frontier = survey(steering.play, steering.allowance(found["frames"]))
+        run.keep_frontier(frontier)
+        summary |= ship(frontier, agent, found)
+        tracker.chart("frontier", frontier.rows(), "risk", "return")
+    save_tensors(run.policy_file, agent.to_data())
+    found["seconds"] = round(found["seconds"] + time.monotonic() - started, 1)
+    return summary | score(agent, places, protocol, threads, pause, run)
 
 
 def ship(frontier: Frontier, agent: Agent, found: dict[str, Any]) -> dict[str, float]:

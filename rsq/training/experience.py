@@ -16,12 +16,12 @@ from rsq.envs.torchrl import BatchEnv
 from rsq.policy.agent import Agent
 from rsq.recipe.model import Train
 from rsq.training.exploration import Exploration
-from rsq.training.replay import ANY_WEIGHT, Replay, transitions
+from rsq.training.replay import ANY_WEIGHT, Replay, costs_of, transitions
 from rsq.training.schedule import EPOCHS, Schedule
 from rsq.training.weights import Weights
 
 SINGLE = 0.5  # the share of transitions that are cut to one decision, where many weights learn
-CHUNK = 1024  # observations that are encoded at once, within the cache
+CHUNK, CHUNK_VALUES = 1024, 500_000  # the most observations and values that are encoded at once, within the cache
 BARE = {"trust_policy": True, "track_traj_ids": False, "use_buffers": False, "auto_register_policy_transforms": False}
 
 
@@ -43,8 +43,10 @@ class Experience(Callback):
 
     def __post_init__(self) -> None:
         self.worker = ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,))
-        actions, width = len(self.agent.spaces.actions), self.agent.inputs.size + self.agent.weighted
-        self.exploration = Exploration(self.agent.greedy, self.weights, actions, self.schedule.copies)
+        self.actions, width, self.lent = self.agent.spaces.actions, self.agent.width, False
+        self.exploration = Exploration(
+            self.agent.greedy, self.weights, self.actions, self.schedule.copies, self.train.noise
+        )
         self.room = torch.empty(2, self.schedule.updates * self.train.batch, width)  # fresh memory is slow to touch
         decisions = self.schedule.copies * self.schedule.steps
         self.collector = Collector(self.env, self.exploration, frames_per_batch=decisions, **BARE)
@@ -56,6 +58,15 @@ class Experience(Callback):
         """Collect what the first round samples."""
         if not self.schedule.frames:
             self._store(self._collect())
+
+    def lend(self) -> None:
+        """If the environment has one instance, play its episode to the end, so that others can use it for a while."""
+        if self.env.batch.sole and not self.lent and self.env.under_way():
+            self.exploration.start_round(0, [self.env.series, self.schedule.frames, 2], persistent=False)
+            frames, self.exploration.noise = self.env.frames, 0
+            self.env.finish(self.exploration)
+            self.env.frames, self.exploration.noise = frames, self.train.noise
+        self.lent = self.env.batch.sole
 
     def __len__(self) -> int:
         """The most rounds in an epoch. Given a length, Lightning does not fetch a round ahead."""
@@ -79,33 +90,44 @@ class Experience(Callback):
         # Seeded by the frame count, so that it has no state to save.
         seed = np.random.SeedSequence([self.env.series, self.schedule.frames]).generate_state(1, np.uint64)
         sample = self.replay.sample(count, int(seed[0]))
-        costs = torch.stack([sample["stage_cost"], sample["violation_cost"]], -1)
-        weights = self.weights(torch.rand(count, generator=self.replay.generator))
-        if self.weights.whole:
+        weights = self.weights(torch.rand(sample["weight"].shape, generator=self.replay.generator))
+        if self.weights.whole and not self.actions.axes:  # an actor's later actions are noisy, whatever its weight
             weights = weights.where(sample["weight"] == ANY_WEIGHT, sample["weight"])
-        for room, observations in zip(self.room, (sample["observation"], sample["next_observation"]), strict=True):
-            for out, *chunk in zip(*(each.split(CHUNK) for each in (room, observations, weights)), strict=True):
-                out.copy_(self.agent.encode(*chunk))
+        rows = max(1, min(CHUNK, CHUNK_VALUES // self.agent.width))
+        for room, which in zip(self.room, ("", "next_"), strict=True):
+            parts = [sample[name] for name in (f"{which}pixels", f"{which}observation") if name in sample]
+            for out, own, *seen in zip(*(each.split(rows) for each in (room, weights, *parts)), strict=True):
+                out.copy_(self.agent.encode(torch.cat(seen, -1) if seen[1:] else seen[0], own))
+        jitter = torch.randn(count, self.actions.axes, generator=self.replay.generator).clamp_(-3, 3)
         columns = {
             "inputs": self.room[0],
             "weight": weights,
             "action": sample["action"],
-            "costs": (costs / self.agent.units).float(),
+            "axes": sample.get("axes", jitter),
+            "costs": (costs_of(sample) / self.agent.units).float(),
             "next_inputs": self.room[1],
+            "jitter": self.train.noise / 2 * jitter,
             "discount": (sample["discount"] * ~sample["terminated"]).float(),  # a time limit bootstraps
         }
+        if self.agent.masked:  # where an episode has ended, a mask may allow nothing
+            columns |= {"mask": sample["mask"], "next_mask": sample["next_mask"] | ~sample["next_mask"].any(-1, True)}
         return TensorDict(columns, [count])
 
     def _collect(self) -> TensorDict:
+        if self.lent:
+            self.collector.reset()
+            self.lent = False
         holds = self.train.persistent and self.schedule.progress < self.train.explore  # later, they upset the policy
         self.exploration.start_round(self.schedule.epsilon(), [self.env.series, self.schedule.frames, 1], holds)
         rollout, discount = self.collector.rollout(), self.train.gamma**self.agent.action_repeat
-        single = torch.from_numpy(self.exploration.random.random(rollout.shape) < SINGLE * self.weights.whole)
+        share = SINGLE * (self.weights.whole and not self.actions.axes)
+        single = torch.from_numpy(self.exploration.random.random(rollout.shape) < share)
         return transitions(rollout, discount, self.train.multistep, single)
 
     def _store(self, new: TensorDict) -> None:
         before, self.schedule.frames = self.schedule.frames, self.env.frames
         self.replay.extend(new)
+        self.agent.masked.fill_(self.agent.masked or self.env.batch.masked)
         self.calibrate(new, before)
 
     def state_dict(self) -> dict[str, Any]:

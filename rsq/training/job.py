@@ -10,64 +10,74 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rsq.cpu import one_thread
+from rsq.envs.defaults import Traits
 from rsq.envs.torchrl import BatchEnv
 from rsq.errors import say
-from rsq.evaluation import places_to_score, validating
-from rsq.evaluation.survey import survey
-from rsq.losses.penalised import budget_of
-from rsq.policy import start_from
+from rsq.evaluation import validating
+from rsq.evaluation.places import places_to_score
+from rsq.losses.penalised import budget_of, constraints_of
 from rsq.policy.agent import Agent, Senses
 from rsq.progress import progress
 from rsq.recipe import Recipe
 from rsq.run import Run
-from rsq.storage import save_tensors
 from rsq.tracking import Tracker
 from rsq.training import closing
-from rsq.training.calibration import Calibration
+from rsq.training.calibration import LEAST_SHARE, Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.metrics import Metrics, Patience
 from rsq.training.callbacks.steering import Steering
 from rsq.training.experience import Experience
+from rsq.training.inheritance import start_from
 from rsq.training.learner import Learner
 from rsq.training.loggers import MetricsFile, Wandb
+from rsq.training.prediction import reads_every_action
 from rsq.training.replay import Replay
 from rsq.training.schedule import Schedule
 from rsq.training.trainer import find_device, listed, make_trainer, quiet_libraries
+from rsq.training.traits import traits_of
 from rsq.training.weights import Weights
 
 
 def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any) -> None:
     """Nothing else sees the whole recipe. `callbacks` and `loggers` are the user's."""
     callbacks, loggers = listed(callbacks, Callback), listed(loggers, Logger)
-    env, train, config = recipe.env, recipe.train, recipe.model_dump(mode="json")
     with one_thread(), torch.random.fork_rng(devices=[]), quiet_libraries(), contextlib.ExitStack() as stack:
         # Building the parts checks the recipe against the environment and the machine, and writes nothing.
-        device, schedule = find_device(train.device), Schedule(train, env.count, env.action_repeat)
-        torch.manual_seed(recipe.seed)
+        device, keys = find_device(recipe.train.device), constraints_of(recipe.loss)
+        gridded = reads_every_action(recipe.loss, recipe.estimator, recipe.network.quantiles)
+        env = stack.enter_context(recipe.suited_to(Traits(gridded=gridded)).env.costing(keys).opened())
+        traits = run.traits() or traits_of(env, gridded)
+        recipe = recipe.suited_to(traits)
+        train, config = recipe.train, recipe.model_dump(mode="json")
+        schedule = Schedule(train, min(env.count, recipe.env.count), env.action_repeat, traits.pixels)
         batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, train.threads)))
-        agent = Agent(batch.spaces, Senses.of(dict(env)), recipe.network, recipe.loss, recipe.estimator)
+        torch.manual_seed(recipe.seed)
+        agent = Agent(batch.spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)
         if train.start_from and not run.has_checkpoint():
             start_from(train.start_from, agent)
         places = places_to_score(env, recipe.eval, agent.spaces)
 
-        world = BatchEnv(env.for_training(batch), recipe.seed, agent.inputs)
-        replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs)
-        scales = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
-        calibration = Calibration(schedule, replay, agent.bounds, *scales)
+        world = BatchEnv(env.for_training(batch), recipe.seed, agent.inputs, keys)
+        flags = 0 if batch.masks is None else len(batch.spaces.actions)
+        replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, flags)
+        inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
+        calibration = Calibration(schedule, replay, agent.bounds, inputs, units, LEAST_SHARE * bool(traits.axes))
         budget, parallel = budget_of(agent.loss), env.thread_safe and train.threads > 1
-        weights = Weights(agent.weight, schedule, whole=agent.weighted and budget is not None)
+        weights = Weights(agent.weight, schedule, agent.weighted and budget is not None, train.focus)
         experience = Experience(world, agent, replay, schedule, train, calibration, weights, parallel)
         stack.callback(experience.close)
 
         learner, rows = Learner(agent, schedule, train, device, hooked=bool(callbacks)), MetricsFile(run)
-        validate = stack.enter_context(validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause()))
+        validate = stack.enter_context(
+            validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), experience.lend)
+        )
         steering = Steering(agent, schedule, train, validate, world.recent)
         parts = {"agent": agent, "learner": learner, "optimiser": learner.adam, "experience": experience}
         parts |= {"replay": replay, "calibration": calibration, "steering": steering, "metrics": rows}
         checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, agent, steering.position)
 
         # Open the run, in its folder and in W&B.
-        stack.enter_context(run.training(recipe, resume))
+        stack.enter_context(run.training(recipe, resume, traits))
         stack.enter_context(checkpoints.guarding(from_python=bool(env.id.startswith("<") or callbacks or loggers)))
         resumed = checkpoints.restore()
         say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
@@ -87,18 +97,12 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
             if schedule.progress < 1:
                 make_trainer(device, ours + callbacks, loggers + our_loggers).fit(learner, experience)
         checkpoints.pause()
+        experience.lend()
 
         # Choose the policy to ship, score it, and close the run.
         facts = closing.facts(schedule, agent.loss, env, calibration.violations)
-        summary: dict[str, Any] = {}
-        if budget is not None:
-            frontier = survey(validate, steering.allowance(schedule.frames))
-            run.keep_frontier(frontier)
-            summary |= closing.ship(frontier, agent, facts)
-            tracker.chart("frontier", frontier.rows(), "risk", "return")
-        save_tensors(run.policy_file, agent.to_data())
         facts["seconds"] = round(time.monotonic() - started, 1)
-        summary |= closing.score(agent, places, recipe.eval, train.threads, checkpoints.pause, run)
+        summary = closing.conclude(run, facts, steering, places, recipe.eval, train.threads, checkpoints.pause, tracker)
         for logger in loggers:
             logger.log_metrics(summary, schedule.frames)
             logger.finalize("success")

@@ -1,9 +1,10 @@
-"""Action-value iteration, as a LightningModule."""
+"""Action-value iteration, as a LightningModule. The next action is the best of a list, or an actor's."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningModule
@@ -12,14 +13,17 @@ from torch import Tensor
 
 from rsq.errors import Diverged
 from rsq.losses.base import TASK, VIOLATION, Prediction
+from rsq.policy.actor import ActorCritic
 from rsq.policy.agent import Agent
-from rsq.policy.network import Outputs
 from rsq.recipe.model import Train
 from rsq.training.callbacks.metrics import log
+from rsq.training.prediction import OnDemand
 from rsq.training.schedule import Schedule
 
 TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more would fall out of the cache
 ASTRAY = 10  # a prediction has diverged if it is out of bounds by so many times their width, plus a unit
+ACTOR_EVERY = 2  # gradient steps
+SATURATED, SATURATION = 2.5, 0.01  # where an actor's tanh has no slope left, and the weight that holds it back there
 
 
 class Learner(LightningModule):
@@ -47,49 +51,69 @@ class Learner(LightningModule):
         optimiser: Any = self.optimizers(use_pl_optimizer=self.hooked)
         backward = self.manual_backward if self.hooked else Tensor.backward
         self.adam.param_groups[0]["lr"] = self.schedule.learning_rate()
-        weight, parameters, losses = float(self.agent.weight), list(self.online.parameters()), []
-        for inputs, action, violation_cost, target in self._batches(sample):
-            outputs = self.online(inputs)
-            prediction = _OnDemand(outputs, outputs.of(action), target, violation_cost, weight)
-            terms = self.agent.loss.needed_terms(prediction, self.agent.estimator)
+        parameters, losses = list(self.online.parameters()), []
+        for batch in self._batches(sample):
+            predictions = [self._predict(each, batch) for each in self.online.judge(batch.inputs, batch.axes)]
+            terms, *others = (self.agent.loss.needed_terms(each, self.agent.estimator) for each in predictions)
             for parameter in parameters:  # as `zero_grad`, in a tenth of its time
                 parameter.grad = None
-            backward(terms["total"])
+            backward(sum((each["total"] for each in others), terms["total"]))
+            if isinstance(self.online, ActorCritic) and self.updates % ACTOR_EVERY == 0:
+                backward(self._actor_loss(self.online, batch), inputs=list(self.online.actor.parameters()))
             optimiser.step()
             self.updates += 1
             if self.updates % self.options.target_every == 0:
                 self._update_target()
             losses.append({name: term.item() for name, term in terms.items()})
-        self._check(prediction.taken.detach(), sum(each["total"] for each in losses))
-        self.latest = (inputs, action, violation_cost, target), sample["weight"][-len(inputs) :], losses
-        self.epsilon = self.schedule.epsilon()
+        self._check(predictions[0].taken.detach(), sum(each["total"] for each in losses))
+        self.latest, self.epsilon = (batch, losses), self.schedule.epsilon()
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.weight = float(self.agent.weight.mean())
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.agent.network.load_state_dict(self.online.state_dict())
 
-    def _batches(self, sample: TensorDict) -> Iterator[tuple[Tensor, ...]]:
-        """With their Bellman targets: cost plus discounted cost-to-go. Every head follows the same next action."""
+    def _predict(self, outputs: Any, batch: "_Batch") -> Prediction:
+        return OnDemand(outputs, outputs.of(batch.action), batch.target, batch.violation_cost, self.weight)
+
+    def _actor_loss(self, network: ActorCritic, batch: "_Batch") -> Tensor:
+        """The score of the best choice with the actor's axes, scaled so that every weight pulls about as hard."""
+        drive = network.actor(batch.inputs)
+        scores, _ = self.agent.scores(network.judge(batch.inputs, drive.tanh(), 1)[0], batch.weight, batch.mask)
+        scaled = scores.amin(-1) / (1 + self.agent.wary * batch.weight.sum(-1))
+        return scaled.mean() + SATURATION * (drive.abs() - SATURATED).relu().square().mean()
+
+    def _batches(self, sample: TensorDict) -> Iterator["_Batch"]:
+        """With their Bellman targets: cost plus discounted cost-to-go."""
         size, every = self.options.batch, self.options.target_every
-        columns = [sample[name] for name in ("inputs", "action", "costs", "discount", "next_inputs", "weight")]
+        columns: dict[str, Any] = dict(sample.items())
         least, greatest = self._bounds()
-        while len(columns[0]):
+        while len(columns["action"]):
             # Batches that fall before the same target update get their targets at once.
             rows = size * min(every - self.updates % every, max(1, TARGET_ROWS // size))
-            inputs, action, costs, discount, next_inputs, weights = (column[:rows] for column in columns)
-            columns = [column[rows:] for column in columns]
-            with torch.no_grad():
-                outputs = self.target(next_inputs)
-                judged = self._judge(next_inputs) if self.options.double else outputs
-                quantiles = outputs.of(self.agent.choose(judged, weights)[0])
-            target = costs[:, : quantiles.shape[1], None] + discount[:, None, None] * quantiles
-            chunk = inputs, action, costs[:, VIOLATION], target.clamp_(least, greatest)
-            yield from zip(*(column.split(size) for column in chunk), strict=True)
+            own = {name: column[:rows] for name, column in columns.items()}
+            columns = {name: column[rows:] for name, column in columns.items()}
+            quantiles = self._cost_to_go(own["next_inputs"], own["weight"], own["jitter"], own.get("next_mask"))
+            target = own["costs"][:, : quantiles.shape[1], None] + own["discount"][:, None, None] * quantiles
+            own |= {"target": target.clamp_(least, greatest), "violation_cost": own["costs"][:, VIOLATION:].sum(-1)}
+            split = (own[name].split(size) for name in _Batch._fields if name in own)
+            yield from (_Batch(*each) for each in zip(*split, strict=True))
 
-    def _judge(self, inputs: Tensor) -> Outputs:
-        """The online network as it acts: with no dropout, and leaving its running statistics alone."""
-        outputs = self.online.eval()(inputs)
-        self.online.train()
-        return outputs
+    @torch.no_grad()
+    def _cost_to_go(self, inputs: Tensor, weights: Tensor, jitter: Tensor, masks: Tensor | None) -> Tensor:
+        """Quantiles [batch, heads, n]. Every head follows the same next action, as the least hopeful critic sees it."""
+        with _acting(self.online if self.options.double else self.target) as picker:
+            axes = (picker.propose(inputs) + jitter).clamp_(-1, 1)
+            critics, choices = self.target.judge(inputs, axes), inputs.new_zeros(len(inputs), dtype=torch.int64)
+            if picker.shape[1] > 1:
+                picking = critics if picker is self.target else picker.judge(inputs, axes, 1)
+                choices = self.agent.scores(picking[0], weights, masks)[0].argmin(-1)
+        if len(critics) == 1:
+            return critics[0].of(choices)
+        rows = torch.arange(len(inputs), device=inputs.device)
+        worst = torch.stack([self.agent.scores(each, weights)[0][rows, choices] for each in critics]).argmax(0)
+        return torch.stack([each.of(choices) for each in critics])[worst, rows]
 
     def _bounds(self) -> tuple[Tensor, ...]:
         """The least and the greatest possible value [heads, 1], in the network's units."""
@@ -116,18 +140,20 @@ class Learner(LightningModule):
     @torch.no_grad()
     def log_round(self) -> None:
         """Log the latest round. Lightning takes 0.7 ms for each metric, so not every round can be."""
-        (inputs, taken, violation_cost, target), weights, losses = self.latest
-        with torch.enable_grad():  # a loss may take gradients of its own
-            outputs: Any = self._judge(inputs)
-            prediction = _OnDemand(outputs, outputs.of(taken), target, violation_cost, float(self.agent.weight))
-            terms: dict[str, Any] = self.agent.loss.terms(prediction, self.agent.estimator)
-        action, risks = self.agent.choose(outputs, weights)
+        batch, losses = self.latest
+        with _acting(self.online) as network:
+            with torch.enable_grad():  # a loss may take gradients of its own
+                prediction = self._predict(network.judge(batch.inputs, batch.axes, 1)[0], batch)
+                terms: dict[str, Any] = self.agent.loss.terms(prediction, self.agent.estimator)
+            (outputs,) = network.judge(batch.inputs, network.propose(batch.inputs), 1)
+        action, risks = self.agent.choose(outputs, batch.weight, batch.mask)
         terms |= {name: sum(each[name] for each in losses) / len(losses) for name in losses[0]}
         metrics = {"updates": self.updates, "epsilon": self.epsilon, "learning_rate": self.adam.param_groups[0]["lr"]}
         metrics |= {f"loss/{name}": value for name, value in terms.items()}
         metrics["cost_to_go"] = float(outputs.of(action)[:, TASK].mean()) * float(self.agent.units[TASK])
-        metrics["risk"] = float(risks.gather(-1, action[:, None]).mean()) * float(self.agent.units[VIOLATION])
-        metrics["weight"] = float(self.agent.weight)
+        risks = risks.mean(0).cpu() * self.agent.units[VIOLATION:]
+        for index, suffix in enumerate([f".{key}" for key in self.agent.constraints] or [""]):
+            metrics |= {f"risk{suffix}": float(risks[index]), f"weight{suffix}": float(self.agent.weight[index])}
         log(self, {name: value for name, value in metrics.items() if not math.isnan(value)})
 
     def get_extra_state(self) -> int:
@@ -137,18 +163,20 @@ class Learner(LightningModule):
         self.updates = updates
 
 
-class _OnDemand(Prediction):
-    """Its first field holds the network's `Outputs`, so that a loss pays only for the quantiles that it reads."""
+class _Batch(NamedTuple):
+    inputs: Tensor
+    weight: Tensor
+    action: Tensor
+    axes: Tensor
+    violation_cost: Tensor
+    target: Tensor
+    mask: Tensor | None = None
 
-    _make: Any = Prediction._make
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.quantiles, *self[1:]))
-
-    @property
-    def quantiles(self: Any) -> Tensor:
-        return self[0].every()
-
-    def by_action(self: Any, rows: int) -> tuple[Tensor, Tensor]:
-        few = self[0]._replace(hidden=self[0].hidden[:rows])
-        return few.means(TASK), few.quantiles(VIOLATION).detach()
+@contextlib.contextmanager
+def _acting(network: Any) -> Iterator[Any]:
+    """Within it, `network` has no dropout and leaves its running statistics alone."""
+    was = network.training
+    yield network.eval() if was else network
+    if was:
+        network.train()

@@ -26,31 +26,42 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int, single
     after, (copies, steps) = rollout["next"], rollout.shape
     cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
     summing = MultiStep(discount, multistep) if discount else MultiStep(1, 1)  # it refuses a discount of zero
-    summing.reward_keys = "reward", "cost"
-    sums = summing(TensorDict({"next": after.select("reward", "cost").set("done", cut)}, [copies, steps]))
-    length, summed = sums["steps_to_next_obs"], sums["next"].select("reward", "cost")
+    costs = {f"cost{index}": column for index, column in enumerate(after["cost"].split(1, -1))}
+    own = TensorDict({"reward": after["reward"], **costs}, [copies, steps])
+    summing.reward_keys = names = "reward", *costs
+    sums = summing(TensorDict({"next": own.clone(False).set("done", cut)}, [copies, steps]))
+    length, summed = sums["steps_to_next_obs"], sums["next"].select(*names)
     if single is not None:
-        length, summed = length.masked_fill(single, 1), summed.where(~single, after.select("reward", "cost"))
+        length, summed = length.masked_fill(single, 1), summed.where(~single, own)
     rows, last = torch.arange(copies)[:, None], torch.arange(steps) + length - 1
     columns = {
         "observation": rollout["observation"],
         "action": rollout["action"],
-        "weight": rollout["weight"].masked_fill(length == 1, ANY_WEIGHT),
+        "weight": rollout["weight"].masked_fill(length[..., None] == 1, ANY_WEIGHT),
         "stage_cost": -summed["reward"][..., 0],  # the one place where reward becomes cost
-        "violation_cost": summed["cost"][..., 0],
+        "violation_cost": torch.cat([summed[name] for name in costs], -1),
         "next_observation": after["observation"][rows, last],
         "terminated": after["terminated"][rows, last, 0],
         "discount": discount ** length.double(),
     }
+    columns |= {"axes": rollout["axes"]} if "axes" in rollout else {}
+    columns |= {"mask": rollout["mask"], "next_mask": after["mask"][rows, last]} if "mask" in after else {}
     return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])
 
 
-class Replay:
-    """The latest `capacity` transitions, sampled uniformly."""
+def costs_of(held: TensorDictBase) -> Tensor:
+    """[transitions, costs]: the stage cost, and then each violation cost."""
+    return torch.cat([held["stage_cost"][:, None], held["violation_cost"]], -1)
 
-    def __init__(self, capacity: int, sampled: int, inputs: Inputs) -> None:
-        """Refuses what the machine cannot hold, when `sampled` at a time become `inputs`."""
-        stored = 2 * inputs.stored * inputs.dtype.itemsize + 37
+
+class Replay:
+    """The latest `capacity` transitions, sampled uniformly. An observation's pixels are held apart, as uint8."""
+
+    def __init__(self, capacity: int, sampled: int, inputs: Inputs, masks: int) -> None:
+        """Refuses what the machine cannot hold, when `sampled` at a time become `inputs`. A mask has `masks` flags."""
+        self.inputs, self.masks = inputs, masks
+        stored = 2 * ((inputs.stored - inputs.pixels) * inputs.dtype.itemsize + inputs.pixels) + 4 * inputs.axes
+        stored += 2 * masks + 37
         # A checkpoint may copy the buffer, and a sample passes through a few copies on its way to the network.
         needed = 2 * capacity * stored + 2 * sampled * (stored + 8 * inputs.size)
         if needed > (available := free_memory()):
@@ -62,6 +73,9 @@ class Replay:
         self.buffer = TensorDictReplayBuffer(storage=LazyTensorStorage(capacity), generator=self.generator)
 
     def extend(self, new: TensorDictBase) -> None:
+        new = new.clone(False)
+        for which in ("", "next_") if self.inputs.pixels else ():
+            new[f"{which}pixels"], new[f"{which}observation"] = self.inputs.split(new[f"{which}observation"])
         self.buffer.extend(new)
 
     def sample(self, count: int, seed: int) -> TensorDictBase:
@@ -82,5 +96,8 @@ class Replay:
         return {"held": (held if full else held.clone()).to_dict(), "writer": dict(self.buffer.writer.state_dict())}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.buffer.extend(TensorDict(state["held"], [len(state["held"]["action"])]))
+        held = TensorDict(state["held"], [len(state["held"]["action"])])
+        if self.masks and "mask" not in held:  # an earlier format ignored them
+            held["mask"] = held["next_mask"] = torch.ones(len(held), self.masks, dtype=torch.bool)
+        self.buffer.extend(held)
         self.buffer.writer.load_state_dict(state["writer"])

@@ -6,6 +6,7 @@ from rsq.recipe.model import Train
 
 EPOCHS = 100
 ROUND_UPDATES = 32  # enough to hide the overheads of TorchRL and Lightning
+ROUND_PIXELS = 25_000_000  # in a round's sample, each of which takes 10 bytes
 FRAMES_PER_COPY = 2000  # no more copies than can each play a few episodes
 FINAL_RATE = 0.02  # of the learning rate
 
@@ -17,10 +18,11 @@ class Schedule:
     buffer needs room for `capacity` transitions.
     """
 
-    def __init__(self, train: Train, most_copies: int, action_repeat: int) -> None:
+    def __init__(self, train: Train, most_copies: int, action_repeat: int, pixels: int = 0) -> None:
         assert train.frames and train.frames_per_update
         self._train, self.total, self.frames = train, train.frames, 0
-        updates = max(1, min(ROUND_UPDATES, train.frames // train.frames_per_update // EPOCHS))
+        room = ROUND_PIXELS // max(1, pixels * train.batch)
+        updates = max(1, min(ROUND_UPDATES, room, train.frames // train.frames_per_update // EPOCHS))
         decisions = math.ceil(min(updates * train.frames_per_update, train.frames) / action_repeat)
         least_steps = 3 * train.multistep - 2  # a round's end cuts the last multi-step sums short
         most = max(1, min(most_copies, train.frames // FRAMES_PER_COPY, decisions // least_steps))

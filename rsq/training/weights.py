@@ -1,25 +1,32 @@
 """The risk weights at which a fit acts and learns."""
 
+import torch
 from torch import Tensor
 
-from rsq.policy.dial import weight_at
+from rsq.policy.dial import place_of, weight_at
 from rsq.training.schedule import Schedule
 
 FIRST_REACH = 0.2  # of the dial
 CARELESS = 0.1  # the share of draws at a weight of zero, so that this end is learned as well as the middle
+NEAR = 0.15  # of the dial, to each side
 
 
 class Weights:
-    """Call it with uniform draws from [0, 1). It spreads them over the dial if `whole`, and else gives `steered`.
+    """Call it with uniform draws [n, constraints]. It spreads them over the dial if `whole`, and else gives `steered`.
 
-    The range opens with the ramp, since a policy that is cautious from the start learns to stand still.
+    The range opens with the ramp, since a policy that is cautious from the start learns to stand still. A share
+    `focus` of the draws falls near `steered`.
     """
 
-    def __init__(self, steered: Tensor, schedule: Schedule, whole: bool) -> None:
-        self.steered, self.schedule, self.whole = steered, schedule, whole
+    def __init__(self, steered: Tensor, schedule: Schedule, whole: bool, focus: float) -> None:
+        self.steered, self.schedule, self.whole, self.focus = steered, schedule, whole, focus
 
     def __call__(self, draws: Tensor) -> Tensor:
         if not self.whole:
-            return self.steered.expand(len(draws))
-        places = ((draws - CARELESS) / (1 - CARELESS)).relu()
-        return weight_at(places * (FIRST_REACH + (1 - FIRST_REACH) * self.schedule.ramp()))
+            return self.steered.expand_as(draws)
+        reach = FIRST_REACH + (1 - FIRST_REACH) * self.schedule.ramp()
+        places = ((draws / (1 - self.focus) - CARELESS) / (1 - CARELESS)).relu() * reach
+        if self.focus:
+            near = place_of(self.steered) + NEAR * (1 - 2 * (1 - draws) / self.focus)
+            places = torch.where(draws < 1 - self.focus, places, near.clamp(0, 1))
+        return weight_at(places)

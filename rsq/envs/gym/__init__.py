@@ -4,11 +4,11 @@ from typing import Any, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
 
-from rsq.envs.base import Batch, Copies, Defaults, Environment
+from rsq.envs.base import Batch, Copies, Environment
+from rsq.envs.defaults import Defaults, Traits, for_spaces
 from rsq.errors import InputError
 
 DEFAULT_WINDOW = 1000
-ENOUGH_UPDATES = 6000
 
 
 def id_of(env: Any) -> str:
@@ -26,8 +26,8 @@ class Gym(Environment):
     count: Copies = 32
     cost_key: str = "cost"
     """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""
-    grid: int = Field(default=3, ge=2, le=1024)
-    """Values along each axis of a Box of actions."""
+    grid: int | None = Field(default=None, ge=2, le=1024)
+    """Values along each axis of a Box of actions. Unset: an actor gives real values."""
     max_steps: int | None = Field(default=None, ge=1)
     """Episodes are cut and scored at this length. Unset: the environment's registered limit, or else 1,000."""
     kwargs: dict[str, JsonValue] = Field(default_factory=dict)
@@ -49,16 +49,8 @@ class Gym(Environment):
         steppers = [Stepper(env, self.cost_key, self.max_steps) for env in envs]
         return GymBatch(steppers, self.id, self.grid, self.action_repeat)
 
-    def learning_defaults(self, frames: int) -> Defaults:
-        """A short run takes gradient steps more often, and larger ones, so that it gets somewhere."""
-        pace = max(2, min(16, frames // ENOUGH_UPDATES))
-        rate, target_every = (2e-3, 16) if frames < 2 * pace * ENOUGH_UPDATES else (1e-3, 32)
-        steps = {"frames_per_update": pace, "learning_rate": rate, "target_every": target_every}
-        return {
-            "loss": {"anchor": 0.3},  # a user's worst cost is often a rare one
-            "network": {"hidden": [128, 128]},
-            "train": steps | {"gamma": 0.995, "multistep": 5, "explore": 0.3, "persistent": True, "validation": 1.0},
-        }
+    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
+        return for_spaces(frames, traits)
 
-    def window(self, batch: Any) -> int | None:
-        return next((env.limit for env in batch.envs if env.was_cut), None)
+    def facts(self, batch: Any) -> dict[str, Any]:
+        return {"window": next((env.limit for env in batch.envs if env.was_cut), None)}

@@ -18,7 +18,12 @@ from rsq.errors import EnvironmentFailed, InputError
 class GymBatch:
     """`envs` have Gymnasium's spaces, `reset` and `close`, and a Stepper's `hold` and `counted`."""
 
-    def __init__(self, envs: Sequence[Any], env_id: str, grid: int, action_repeat: int, threads: int = 1) -> None:
+    masks: NDArray[Any] | None = None
+    masked = sole = False
+
+    def __init__(
+        self, envs: Sequence[Any], env_id: str, grid: int | None, action_repeat: int, threads: int = 1
+    ) -> None:
         self.envs, self.env_id, self.action_repeat = envs, env_id, action_repeat
         self.spaces = Spaces.of(envs[0].observation_space, envs[0].action_space, grid)
         self.observations = np.zeros((len(envs), self.spaces.readings), self.spaces.dtype)
@@ -32,19 +37,22 @@ class GymBatch:
             with self._blamed(row, "the reset"):
                 self.observations[row] = self.spaces.flatten(self.envs[row].reset(seed=int(seed))[0])
 
-    def step(self, actions: NDArray[Any]) -> Step:
+    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
         run = self._pool.map if self._pool else map
-        outcomes = np.array(list(run(self._hold, range(len(actions)), actions)), np.float64).T
+        outcomes = np.array(
+            list(run(self._hold, range(len(choices)), choices, [None] * len(choices) if axes is None else axes)),
+            np.float64,
+        ).T
         reward, cost, *counts, frames, terminated, truncated = outcomes
         self._frames += int(frames.sum())
         named = dict(zip(self.envs[0].counted, counts, strict=True))
         return Step(reward, cost, frames, terminated > 0, truncated > 0, named)
 
-    def _hold(self, row: int, action: int) -> Sequence[float]:
-        if action == IDLE:
+    def _hold(self, row: int, choice: int, axes: Any) -> Sequence[float]:
+        if choice == IDLE:
             return [0.0] * (5 + len(self.envs[row].counted))
         with self._blamed(row, f"step {self._steps[row] + 1}"):
-            observation, *outcome = self.envs[row].hold(self.spaces.action(action), self.action_repeat)
+            observation, *outcome = self.envs[row].hold(self.spaces.actions.command(choice, axes), self.action_repeat)
             self.observations[row] = self.spaces.flatten(observation)
         self._steps[row] += self.action_repeat
         return outcome

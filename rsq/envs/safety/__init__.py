@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from rsq.envs.base import Batch, Defaults, Environment, Repeat
+from rsq.envs.base import Batch, Environment, Repeat
+from rsq.envs.defaults import Defaults, Traits, for_navigation
 
 
 class SafetyGymnasium(Environment):
@@ -15,13 +16,13 @@ class SafetyGymnasium(Environment):
     thread_safe: ClassVar[bool] = True
 
     action_repeat: Repeat = 4
-    grid: int = Field(default=3, ge=2, le=32)
-    """Values along each of the two axes of a command."""
+    grid: int | None = Field(default=None, ge=2, le=32)
+    """Values along each of the two axes of a command. Unset: an actor gives real values."""
     fast: bool = True
     """False turns off all of rsq's speed-ups to the simulator."""
 
-    def learning_defaults(self, frames: int) -> Defaults:
-        return {"network": {"hidden": [192, 64]}, "train": {"frames_per_update": 64}}
+    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
+        return for_navigation(frames, traits)
 
     def make(self, count: int, threads: int = 1) -> Batch:
         from rsq.envs.gym.batch import GymBatch

@@ -4,7 +4,8 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rsq.envs.base import Batch, Copies, Defaults, FeaturesName, Repeat
+from rsq.envs.base import Batch, Copies, FeaturesName, Repeat
+from rsq.envs.defaults import Defaults, Traits
 from rsq.goal.task import GoalTask
 
 AREA_PER_OBSTACLE = 0.18  # m²; any denser, and random placement starts to run out of free spots
@@ -52,7 +53,7 @@ class Arena(GoalTask):
 
         return ArenaBatch(self, count)
 
-    def learning_defaults(self, frames: int) -> Defaults:
+    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
         """Frames are cheap, so a few large batches of fresh ones beat many small batches."""
         pace, both = max(512, min(3072, frames // 2900)), {"multistep": 5, "validation": 0.6}
         if self.features == "goal":

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rsq.envs.actions import Actions
 from rsq.envs.base import Integers, Step
 from rsq.envs.spaces import Leaf, Spaces
 from rsq.goal.arena import Arena, motion, physics
@@ -16,9 +17,11 @@ class ArenaBatch:
 
     spaces = Spaces(
         leaves=(Leaf(path=(), shape=(READINGS,), dtype="float64"),),
-        actions=np.indices((3, 3)).reshape(2, 9).T - 1.0,
+        actions=Actions.listing(np.indices((3, 3)).reshape(2, 9).T - 1.0),
         unused=tuple(sorted(set(range(FIRST_LIDAR)) - {VELOCITY_X, VELOCITY_Y, YAW_RATE})),
     )
+    masks: NDArray[Any] | None = None
+    masked = sole = False
 
     def __init__(self, options: Arena, count: int) -> None:
         self.action_repeat = options.action_repeat
@@ -43,9 +46,9 @@ class ArenaBatch:
         self.streams[index, 0] = seeds
         physics.reset(self.rules, self.robots, self.layouts, self.streams, index, self.observations)
 
-    def step(self, actions: NDArray[Any]) -> Step:
+    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
         reward, cost, goals, frames = physics.step(
-            self.rules, self.robots, self.layouts, self.streams, actions, self.action_repeat, self.observations
+            self.rules, self.robots, self.layouts, self.streams, choices, self.action_repeat, self.observations
         )
         truncated = (self.robots[:, physics.CLOCK] >= self.rules.steps) & (frames > 0)
         return Step(reward, cost, frames, np.zeros_like(truncated), truncated, {"goals": goals})

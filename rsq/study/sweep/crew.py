@@ -51,7 +51,7 @@ class Crew:
             job = self.waiting.popleft()
             worker = self.idle.pop() if self.idle else self.hire()
             self.busy[worker] = job
-            recipe = job.recipe.model_dump(mode="json")
+            recipe = job.recipe.as_given()
             recipe["train"]["threads"] = min(job.recipe.train.threads, self.threads)
             try:
                 worker.start(recipe, job.run.path, _log(job))

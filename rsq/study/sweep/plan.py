@@ -45,8 +45,8 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
     telling = [key for key in axes if key in swept or _varies(key, [*settings, *held.values()])]
 
     unclaimed = {name: _decisive(each, swept) for name, each in held.items()}
-    older = [run for name in held if (run := Run(out / name)).is_older()]
-    found = [_claim(unclaimed, variant.recipe, older, swept) for variant in variants]
+    special = [run for name in held if (run := Run(out / name)).is_older() or any(run.traits() or ())]
+    found = [_claim(unclaimed, variant.recipe, special, swept) for variant in variants]
     names = [old or _name(variant, telling) for old, variant in zip(found, variants, strict=True)]
     uses = Counter(name.lower() for name in names)  # some file systems ignore case
     group = next((each["wandb.group"] for each in held.values() if each.get("wandb.group")), out.resolve().name)
@@ -133,9 +133,9 @@ def _decisive(settings: Settings, swept: Collection[str]) -> Settings:
     return {key: value for key, value in settings.items() if key in swept or not key.startswith(INCIDENTAL)}
 
 
-def _claim(unclaimed: dict[str, Settings], recipe: Recipe, older: list[Run], swept: Collection[str]) -> str | None:
-    """The name of the run that is `recipe`'s. The `older` ones began with other defaults."""
-    adopted = {run.path.name: run.adopt(recipe) for run in older if run.path.name in unclaimed}
+def _claim(unclaimed: dict[str, Settings], recipe: Recipe, special: list[Run], swept: Collection[str]) -> str | None:
+    """The name of the run that is `recipe`'s. The `special` ones began with other defaults than it has."""
+    adopted = {run.path.name: run.adopt(recipe) for run in special if run.path.name in unclaimed}
     adopted[""] = shaped(recipe)
     wanted = {name: _decisive(flatten(each.model_dump(mode="json")), swept) for name, each in adopted.items()}
     name = next((name for name, each in unclaimed.items() if each == wanted.get(name, wanted[""])), None)

@@ -29,6 +29,6 @@ def check_environments(jobs: list[Job]) -> None:
         # An environment may print.
         with contextlib.redirect_stdout(sys.stderr), contextlib.closing(recipe.env.make(1)) as batch:
             if places[1] not in (None, recipe.env.id):
-                from rsq.evaluation import places_to_score  # imports torch
+                from rsq.evaluation.places import places_to_score  # imports torch
 
                 places_to_score(recipe.env, recipe.eval, batch.spaces)

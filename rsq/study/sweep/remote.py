@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import ray
 
 from rsq.errors import InputError
-from rsq.recipe import Recipe, load_recipe
+from rsq.recipe import Recipe, dump_recipe, load_recipe
 from rsq.recipe.model import PARTS, Wandb
 from rsq.run import Run
-from rsq.storage import replacing
+from rsq.storage import replacing, write_text
 from rsq.study.sweep.worker import GRACE_SECONDS, Ending, Worker
 from rsq.tracking import Tracker
 
@@ -50,12 +50,12 @@ class RayWorker:
         self._answered = False
 
     def start(self, recipe: Mapping[str, Any], folder: Path, log: Path) -> None:
-        self._run, self._log = Run(folder), log
+        self._run, self._log, self._recipe = Run(folder), log, Run(folder).adopt(load_recipe(recipe))
         begun = self._run.exists() and "wandb_id" in self._run.info()  # or else run.json is the far side's to write
         files = _read(folder, _stamps(folder) if begun else ())
         start_from = recipe["train"]["start_from"]
         source = _read(Path(start_from), ("run.json", "policy.pt")) if start_from else {}
-        self._lock.enter_context(self._run.training(load_recipe(recipe), resume=True))
+        self._lock.enter_context(self._run.training(self._recipe, resume=True))
         self._news = self._actor.start.remote(recipe, str(folder), files, source)
 
     def poll(self) -> Ending | None:
@@ -68,6 +68,8 @@ class RayWorker:
             cause = textwrap.shorten(str(error).strip().rpartition("\n")[2], 160)
             news = News({}, f"{error}\n".encode(), Ending(f"Ray lost its worker: {cause}", killed=True))
         _write(self._run.path, news.files)
+        if news.files.get("run.json") and (traits := self._run.traits()) and any(traits):
+            write_text(self._run.recipe_file, dump_recipe(self._recipe.suited_to(traits)))
         with self._log.open("ab") as file:
             file.write(news.log)
         self._news = None if news.ending else self._actor.news.remote()

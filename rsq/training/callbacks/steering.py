@@ -9,7 +9,8 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from rsq.envs.counts import counts
-from rsq.evaluation.episodes import Episodes, Player
+from rsq.evaluation.episodes import Episodes
+from rsq.evaluation.player import Player
 from rsq.evaluation.scores import EMPIRICAL
 from rsq.evaluation.survey import LEAST_EPISODES, MOST_EPISODES
 from rsq.losses import BudgetController, Penalised

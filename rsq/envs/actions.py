@@ -1,0 +1,206 @@
+"""An environment's actions as a list of choices and some real-valued axes, in a form that needs no environment."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from gymnasium import Space, spaces
+from numpy.typing import NDArray
+
+from rsq.errors import InputError
+
+MAX_CHOICES, MAX_AXES = 1024, 1024
+FEW = 32  # combinations. A Box of whole numbers that has more gets an actor, whose commands are rounded
+
+
+class Part(NamedTuple):
+    """One array of an action. It is `free` if an actor gives it, and else it is listed."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    free: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Actions:
+    """An action is a choice, which is a row of `table` [choices, entries], and `axes` values from -1 to 1.
+
+    The row fills the listed `parts`. The axes fill the free ones, between their `limits` [2, axes]. `nesting` is the
+    action's dicts and tuples, with the index of a part in place of each array.
+    """
+
+    parts: tuple[Part, ...]
+    table: NDArray[np.float64]
+    limits: NDArray[np.float64]
+    nesting: Any = 0
+
+    @classmethod
+    def of(cls, space: Space[Any], grid: int | None) -> Self:
+        """With a `grid`, a Box is listed too, at so many evenly spaced values along each axis."""
+        found: list[tuple[str, Space[Any]]] = []
+        listed: list[Any] = []
+        free: list[Any] = []
+        nesting, parts = _nesting(space, "action", found), []
+        for name, each in found:
+            entries = _entries(each, grid)
+            whole = np.dtype(each.dtype).kind != "f"
+            many = not whole or math.prod(count for _, _, count in entries) > FEW
+            is_free = isinstance(each, spaces.Box) and grid is None and many
+            parts.append(Part(name, tuple(each.shape or ()), np.dtype(each.dtype).name, is_free))
+            (free if is_free else listed).extend((*entry, whole) for entry in entries)
+        if (total := math.prod(count for _, _, count, _ in listed)) > MAX_CHOICES:
+            gridded = grid and any(isinstance(each, spaces.Box) for _, each in found)
+            raise InputError(
+                f"The action space {space} makes a grid of {f'{total:,}' if total < 1e15 else 'too many'} actions; "
+                f"the limit is {MAX_CHOICES:,}. "
+                + (f"Lower env.grid (now {grid} values per axis), or set env.grid=null for an actor. " * bool(gridded))
+                + "A wrapper can offer fewer."
+            )
+        if len(free) > MAX_AXES:
+            raise InputError(f"The action space has {len(free):,} real-valued axes; the limit is {MAX_AXES:,}.")
+        values = [np.linspace(*entry).round() if whole else np.linspace(*entry) for *entry, whole in listed]
+        table = np.stack(np.meshgrid(*values, indexing="ij"), -1).reshape(total, -1) if values else np.zeros((1, 0))
+        limits = np.array([entry[:2] for entry in free], np.float64).reshape(-1, 2).T
+        return cls(tuple(parts), table, limits, nesting)
+
+    @classmethod
+    def listing(cls, commands: NDArray[Any]) -> Self:
+        """One of `commands` [choices, ...]."""
+        part = Part("action", commands.shape[1:], commands.dtype.name)
+        return cls((part,), commands.reshape(len(commands), -1).astype(np.float64), np.zeros((2, 0)))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def axes(self) -> int:
+        return self.limits.shape[1]
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Where each part lies, within the table or the axes."""
+        ends, found = [0, 0], []
+        for part in self.parts:
+            found.append(slice(ends[part.free], ends[part.free] + part.size))
+            ends[part.free] += part.size
+        return found
+
+    def command(self, choice: int, axes: NDArray[Any] | None = None) -> Any:
+        """What `env.step` takes: an int for Discrete, a new array for other spaces, and dicts and tuples of those."""
+        arrays = []
+        for part, columns in zip(self.parts, self.columns, strict=True):
+            if part.free:
+                assert axes is not None
+                low, high = self.limits[:, columns]
+                values = np.minimum(low + (high - low) * (0.5 + 0.5 * axes[columns]), high)
+                values = values if part.dtype.startswith("float") else values.round()
+            else:
+                values = self.table[choice, columns]
+            is_int = not (part.shape or part.dtype.startswith("float"))
+            arrays.append(int(values[0]) if is_int else values.astype(part.dtype).reshape(part.shape))
+        return _filled(self.nesting, arrays)
+
+    def allowed(self, mask: Any) -> NDArray[np.bool_]:
+        """The choices that `mask` allows. It has a flag for each value of each entry in turn, or for each choice."""
+        try:
+            flags = np.concatenate([np.asarray(each, np.float64).ravel() for each in _arrays(mask, self.nesting)])
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"the action mask must be an array of flags, not {mask!r:.80}") from None
+        if not ((flags == 0) | (flags == 1)).all():
+            raise InputError(f"the action mask must hold only 0 and 1, or booleans, not {mask!r:.80}")
+        places, width = self._flags
+        if len(flags) not in (width, len(self)):
+            raise InputError(
+                f"the action mask has {len(flags)} flags, but it needs {width}: one for each value of a discrete action"
+            )
+        return (flags > 0)[places].all(-1) if len(flags) == width else flags > 0
+
+    @cached_property
+    def _flags(self) -> tuple[NDArray[Any], int]:
+        """The flags [choices, entries] that each choice needs, and how many there are."""
+        places, width = np.zeros(self.table.shape, np.int64), 0
+        for entry, column in enumerate(self.table.T):
+            values, index = np.unique(column, return_inverse=True)
+            places[:, entry], width = width + index, width + len(values)
+        return places, width
+
+    def to_data(self) -> dict[str, Any]:
+        arrays = {"table": self.table.tolist(), "limits": self.limits.tolist()}
+        return {"parts": tuple(map(tuple, self.parts)), "nesting": self.nesting, **arrays}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Self:
+        parts = tuple(Part(*part) for part in data["parts"])
+        return cls(parts, np.array(data["table"], np.float64), np.array(data["limits"], np.float64), data["nesting"])
+
+    def matches(self, other: Self) -> bool:
+        """Float widths may differ."""
+        own, others = ([part._replace(dtype="") for part in each.parts] for each in (self, other))
+        pairs = (self.table, other.table), (self.limits, other.limits)
+        return own == others and all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
+
+    def __str__(self) -> str:
+        first, last = self.command(0, -np.ones(self.axes)), self.command(len(self) - 1, np.ones(self.axes))
+        kinds = [f"{len(self)} actions"] * (len(self) > 1 or not self.axes) + [f"{self.axes} axes"] * bool(self.axes)
+        return " ".join(f"{' with '.join(kinds)} from {first} to {last}".split())
+
+
+def _nesting(space: Space[Any], name: str, found: list[tuple[str, Space[Any]]]) -> Any:
+    """It adds each array's name and space to `found`."""
+    if isinstance(space, spaces.Dict):
+        return {key: _nesting(part, f"{name}.{key}", found) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(_nesting(part, f"{name}.{index}", found) for index, part in enumerate(space))
+    found.append((name, space))
+    return len(found) - 1
+
+
+def _filled(nesting: Any, arrays: list[Any]) -> Any:
+    if isinstance(nesting, dict):
+        return {key: _filled(each, arrays) for key, each in nesting.items()}
+    return tuple(_filled(each, arrays) for each in nesting) if isinstance(nesting, tuple) else arrays[nesting]
+
+
+def _arrays(mask: Any, nesting: Any) -> Iterator[Any]:
+    """A mask may be nested as the action is, with nothing for a real-valued part."""
+    if isinstance(mask, Mapping):
+        for key, inner in nesting.items() if isinstance(nesting, dict) else ():
+            yield from _arrays(mask.get(key), inner)
+    elif isinstance(mask, list | tuple) and not all(map(np.isscalar, mask)):
+        for index, each in enumerate(mask):
+            yield from _arrays(each, nesting[index] if isinstance(nesting, tuple) else nesting)
+    elif mask is not None:
+        yield mask
+
+
+def _entries(space: Space[Any], grid: int | None) -> list[tuple[float, float, int]]:
+    """Each entry's least and greatest value, and how many values a list would give it."""
+    match space:
+        case spaces.Discrete():
+            return [(int(space.start), int(space.start + space.n - 1), int(space.n))]
+        case spaces.MultiDiscrete():
+            pairs = zip(space.start.ravel().tolist(), space.nvec.ravel().tolist(), strict=True)
+            return [(start, start + count - 1, count) for start, count in pairs]
+        case spaces.MultiBinary():
+            return [(0, 1, 2)] * math.prod(space.shape)
+        case spaces.Box() if space.is_bounded() and max(-float(space.low.min()), float(space.high.max())) < 1e18:
+            whole, most = space.low.dtype.kind != "f", grid or MAX_CHOICES
+            ends = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
+            return [(low, high, int(min(most, high - low + 1)) if whole or low == high else most) for low, high in ends]
+        case spaces.Box():
+            raise InputError(
+                f"The action space {space} is unbounded, so rsq cannot scale its commands. "
+                "Give it finite low and high bounds."
+            )
+    raise InputError(
+        f"The action space {space} is not supported. Use Discrete, MultiDiscrete, MultiBinary or a bounded Box, "
+        "alone or within Dict and Tuple; gymnasium.wrappers.TransformAction converts others."
+    )

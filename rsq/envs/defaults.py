@@ -1,0 +1,63 @@
+"""How to learn a task of which only the spaces are known. These hold wherever a recipe is silent."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+Defaults: TypeAlias = dict[str, dict[str, Any]]
+
+GRID = 3  # values along each axis, where a Box of actions has to be a list
+ENOUGH_UPDATES = 6000
+HORIZON = 100  # decisions
+
+
+class Traits(NamedTuple):
+    """What is found when a fit begins, and its defaults depend on."""
+
+    axes: int = 0
+    """Those of an actor."""
+    pixels: int = 0
+    """In the images of one observation."""
+    steps: int = 0
+    """With an actor, the length of an episode whose time soon ran out."""
+    gridded: bool = False
+    """Whether the loss reads every action's quantiles, so that there can be no actor."""
+
+
+def for_spaces(frames: int, traits: Traits) -> Defaults:
+    suited = for_an_actor(frames, traits) if traits.axes else for_a_list(frames)
+    if traits.pixels:  # a transition is dear to hold and to learn from
+        suited["network"] |= {"name": "conv", "hidden": [128]}
+        suited["train"] |= {"batch": 64, "buffer": max(2000, min(100_000, 250_000_000 // traits.pixels))}
+        suited["train"]["frames_per_update"] = max(4, suited["train"]["frames_per_update"])
+    return suited
+
+
+def for_navigation(frames: int, traits: Traits) -> Defaults:
+    """Each action is held for a few frames, and what matters in a lidar's reading is its rare end."""
+    if not (traits.axes or traits.pixels):
+        return {"network": {"hidden": [192, 64]}, "train": {"frames_per_update": 64}}
+    suited = for_spaces(frames, traits)
+    return suited | {"env": {}, "train": suited["train"] | {"frames_per_update": 48, "gamma": 0.995}}
+
+
+def for_a_list(frames: int) -> Defaults:
+    """A short run takes gradient steps more often, and larger ones, so that it gets somewhere."""
+    pace = max(2, min(16, frames // ENOUGH_UPDATES))
+    rate, target_every = (2e-3, 16) if frames < 2 * pace * ENOUGH_UPDATES else (1e-3, 32)
+    steps = {"frames_per_update": pace, "learning_rate": rate, "target_every": target_every}
+    return {
+        "loss": {"anchor": 0.3},  # a user's worst cost is often a rare one
+        "network": {"hidden": [128, 128]},
+        "train": steps | {"gamma": 0.995, "multistep": 5, "explore": 0.3, "persistent": True, "validation": 1.0},
+    }
+
+
+def for_an_actor(frames: int, traits: Traits) -> Defaults:
+    """An actor follows small differences between values, which a horizon longer than the episode would drown."""
+    pace = max(2, min(8, frames // ENOUGH_UPDATES))
+    steps = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
+    gamma = round(1 - 1 / min(traits.steps or HORIZON, HORIZON), 4)
+    return {
+        "env": {"count": 16, "ramps": False},
+        "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
+        "train": steps | {"gamma": gamma, "buffer": 1_000_000, "explore": 0.05, "validation": 0.5},
+    }

@@ -1,0 +1,43 @@
+"""Validation episodes, played by their numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import NDArray
+
+from rsq.envs.base import Batch, Environment
+from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.evaluation.episodes import Episodes, play
+from rsq.policy.agent import Agent
+
+
+@dataclass(eq=False)
+class Player:
+    """Plays validation episodes of `env`, from the series of `seed`. `pause` is called between steps.
+
+    `build` gives the batch, when it is first needed. `before` is called before any episodes, so that training can end
+    its own on an instance that they share.
+    """
+
+    agent: Agent
+    env: Environment
+    seed: int
+    build: Callable[[], Batch]
+    pause: Callable[[], object]
+    before: Callable[[], object]
+
+    @cached_property
+    def batch(self) -> Batch:
+        return self.build()
+
+    def __call__(self, numbers: NDArray[Any], weights: Any = None, show: Callable[[int], object] = int) -> Episodes:
+        """The episodes at these `numbers` in the series. `show` is told how many are over."""
+        self.before()
+        seeds = episode_seeds(Purpose.VALIDATION, self.seed, numbers.max() + 1)[numbers]
+        return play(self.agent, self.batch, seeds, lambda _, done: (show(done), self.pause()), weights)
+
+    def facts(self) -> dict[str, Any]:
+        """What an evaluation says of how it was played."""
+        return {"env": self.env.id, "seeds": [self.seed], **self.env.facts(self.batch)}

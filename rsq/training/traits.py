@@ -1,0 +1,33 @@
+"""A first look at the environment, for the defaults that depend on it."""
+
+import contextlib
+
+import numpy as np
+
+from rsq.envs.base import Batch, Environment
+from rsq.envs.defaults import HORIZON, Traits
+from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.features import Features, features
+from rsq.policy.camera import picture_of
+
+
+def traits_of(env: Environment, gridded: bool) -> Traits:
+    as_they_are = type(features.make(env.features)).compute is Features.compute
+    with contextlib.closing(env.make(1)) as batch:
+        axes, pixels = batch.spaces.actions.axes, sum(leaf.size for leaf in batch.spaces.leaves if picture_of(leaf))
+        steps = _short_episode(batch, whole=batch.sole) if axes else 0
+        return Traits(axes, pixels * as_they_are, steps, gridded)
+
+
+def _short_episode(batch: Batch, whole: bool) -> int:
+    """The frames of an episode of random actions, if its time runs out within the horizon. `whole` plays it out."""
+    random, frames, actions = np.random.default_rng(0), 0, batch.spaces.actions
+    batch.reset([0], episode_seeds(Purpose.TRAINING, 0, 1))
+    while whole or frames < HORIZON:
+        draws = 1 + random.random((1, len(actions)))
+        choices = (draws if batch.masks is None else draws * batch.masks).argmax(-1)
+        step = batch.step(choices, random.uniform(-1, 1, (1, actions.axes)).astype(np.float32))
+        frames += int(step.frames[0])
+        if step.terminated[0] or step.truncated[0]:
+            return frames if frames < HORIZON and not step.terminated[0] else 0
+    return 0
