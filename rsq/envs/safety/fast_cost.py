@@ -23,11 +23,13 @@ class Cost:
         self.is_obstacle = np.zeros(model.ngeom, dtype=bool)
         for kind in costly.keys() & COSTLY_TO_TOUCH:
             self.is_obstacle |= np.isin(model.geom_bodyid, body_ids(task, kind))
+        if task.static_geoms_contact_cost:  # a race track's walls
+            self.is_obstacle[[model.geom(name).id for name in task.static_geoms_names]] = True
         self.hazards = (body_ids(task, "hazards"), task.hazards.size) if "hazards" in costly else None
         self.vases = None
         if "vases" in costly:
             self.vases = model.body_dofadr[body_ids(task, "vases")], task.vases.velocity_threshold
-        # Wrong buttons and the circle's boundary are left to their own code.
+        # Wrong buttons and boundaries are left to their own code.
         self.others = [objects for kind, objects in costly.items() if kind not in ("hazards", *COSTLY_TO_TOUCH)]
 
     def __call__(self) -> bool:

@@ -17,27 +17,31 @@ class Observation:
     def __init__(self, task: Any) -> None:
         self.task = task
         self.size = task.observation_space.shape[0]
-        self.sensors: list[tuple[slice, np.ndarray]] = []  # the arrays are live views of MuJoCo's readings
-        self.rotations: list[tuple[slice, np.ndarray]] = []
+        self.rotations: list[tuple[slice, np.ndarray]] = []  # the arrays are live views of MuJoCo's readings
         self.lidars: dict[str, tuple[slice, np.ndarray]] = {}
-        start = 0
+        copied: list[tuple[int, int]] = []  # places in the observation, and among MuJoCo's readings
+        angles: list[tuple[int, int]] = []
+        start, kinds = 0, task.agent.sensor_info
         for name, space in task.obs_info.obs_space_dict.items():
             place = slice(start, start + math.prod(space.shape))
             start = place.stop
             if name.endswith("_lidar"):
                 kind = name.removesuffix("_lidar")
                 self.lidars[kind] = place, body_ids(task, kind)
-            elif name in task.agent.sensor_info.ballquat_names:
+            elif name in kinds.ballquat_names:
                 self.rotations.append((place, task.data.sensor(name).data))
+            elif name in kinds.hinge_pos_names:
+                angles.append((place.start, task.model.sensor(name).adr[0]))
             else:
-                self.sensors.append((place, task.data.sensor(name).data))
+                first = task.model.sensor(name).adr[0] + 2 * (name == kinds.freejoint_pos_name)  # only its height
+                copied += enumerate(range(first, first + space.shape[0]), place.start)
+        self.sensors = task.data.sensordata, *(np.array(each, np.int64).reshape(-1, 2) for each in (copied, angles))
         robot = task.data.body("agent")
         self.lidar_frame = task.data.xpos, robot.xpos, robot.xmat, float(task.lidar_conf.max_dist)
 
     def __call__(self) -> np.ndarray:
         observation = np.zeros(self.size)
-        for place, reading in self.sensors:
-            observation[place] = reading
+        _read(observation, *self.sensors)
         for place, quaternion in self.rotations:
             mujoco.mju_quat2Mat(observation[place], quaternion)
         for kind, (place, bodies) in self.lidars.items():
@@ -52,6 +56,15 @@ def body_ids(task: Any, kind: str) -> np.ndarray:
     pattern = BODY_NAMES.get(kind, kind.removesuffix("s") + "{}")
     names = [pattern.format(index) for index in range(objects.num)] if hasattr(objects, "num") else [kind]
     return np.array([task.model.body(name).id for name in names])
+
+
+@kernel
+def _read(observation: np.ndarray, readings: np.ndarray, copied: np.ndarray, angles: np.ndarray) -> None:
+    """Each of `copied` and `angles` [n, 2] is a place to fill and a reading. An angle fills its sine and cosine."""
+    for place, source in copied:
+        observation[place] = readings[source]
+    for place, source in angles:
+        observation[place], observation[place + 1] = math.sin(readings[source]), math.cos(readings[source])
 
 
 @kernel

@@ -21,7 +21,7 @@ class FastTask(BaseTask):
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
-        self.random_generator = FastLayouts()
+        self.random_generator = self.agent.random_generator = FastLayouts()
         self.world = FastWorld(self.agent, self._obstacles)
 
     def simulation_forward(self, action: np.ndarray) -> None:
@@ -40,6 +40,8 @@ class FastTask(BaseTask):
         mujoco.mj_forward(model, data)
 
     def calculate_cost(self) -> dict[str, float]:
+        if not self.data.time:  # a reset bends the Ant's legs last of all
+            mujoco.mj_forward(self.model, self.data)
         return {"cost_sum": self._cost()}
 
     def obs(self) -> np.ndarray:
@@ -69,7 +71,9 @@ class FastTask(BaseTask):
     def _set_goal(self, pos: np.ndarray) -> None:
         super()._set_goal(pos)
         # With sleep enabled, MuJoCo does not recompute where static bodies are.
-        self.data.body("goal").xpos = self.model.body("goal").pos
+        body, place = self.data.body("goal"), self.model.body("goal").pos
+        self.data.geom("goal").xpos += place - body.xpos
+        body.xpos = place
 
 
 class FastBuilder(Builder):

@@ -16,6 +16,9 @@ SLEEP_SPEED = 1e-5
 class FastWorld(World):
     """Safety-Gymnasium writes and compiles a model per episode; here later episodes move the first one's bodies."""
 
+    textures: tuple[str, ...] = ()
+    """The types of those to keep, for pictures: "2d" and "skybox"."""
+
     @property
     def xml_string(self) -> str | None:
         return self._xml_string
@@ -23,7 +26,7 @@ class FastWorld(World):
     @xml_string.setter
     def xml_string(self, xml: str | None) -> None:
         # `World.build` stores its XML here just before compiling it, which is the one chance to edit it.
-        self._xml_string = xml and _lighten(xml)
+        self._xml_string = xml and _lighten(xml, self.textures)
 
     def build(self) -> None:
         if self.model is None:
@@ -32,27 +35,29 @@ class FastWorld(World):
         # The first episode is posed like the rest, so that a seed's episode does not depend on its turn.
         self._pose("agent", np.r_[self.agent_xy, self._agent.z_height], self.agent_rot)
         for name, body in (self.geoms | self.free_geoms).items():
-            self._pose(name, body["pos"], body["rot"])
+            self._pose(name, body["pos"], None if body["type"] == "mesh" else body["rot"])
         for name in self.mocaps:
             self.model.equality(name).data[3:10] = 0  # an unset weld takes its bodies' relative pose in mj_setConst
         mujoco.mj_setConst(self.model, self.data)
         mujoco.mj_resetData(self.model, self.data)
 
-    def _pose(self, name: str, position: np.ndarray, heading: float) -> None:
+    def _pose(self, name: str, position: np.ndarray, heading: float | None) -> None:
         body = self.model.body(name)
         body.pos = position
-        body.quat = np.cos(heading / 2), 0, 0, np.sin(heading / 2)
+        if heading is not None:  # a mesh is never turned
+            body.quat = np.cos(heading / 2), 0, 0, np.sin(heading / 2)
         if body.jntnum[0] and self.model.jnt_type[body.jntadr[0]] == mujoco.mjtJoint.mjJNT_FREE:
             start = self.model.jnt_qposadr[body.jntadr[0]]
             self.model.qpos0[start : start + 7] = *body.pos, *body.quat
 
 
-def _lighten(xml: str) -> str:
-    """Drop the textures, and the fixed limits on contacts, for which MuJoCo reserves far more memory than it uses."""
+def _lighten(xml: str, textures: tuple[str, ...]) -> str:
+    """Drop other textures, and the fixed limits on contacts, for which MuJoCo reserves far more memory than it uses."""
     root = ElementTree.fromstring(xml)
     for parent in list(root.iter()):
-        parent.attrib.pop("texture", None)
-        parent[:] = [child for child in parent if child.tag not in ("texture", "size")]
+        if not textures:
+            parent.attrib.pop("texture", None)
+        parent[:] = [each for each in parent if each.tag not in ("texture", "size") or each.get("type") in textures]
     return ElementTree.tostring(root, encoding="unicode")
 
 

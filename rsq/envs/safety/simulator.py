@@ -1,21 +1,20 @@
 """Safety-Gymnasium's navigation tasks as ordinary Gymnasium environments. Importable without the simulator."""
 
+import contextlib
 import difflib
+from collections import OrderedDict
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rsq.envs import opengl
+from rsq.envs.safety.ids import ALL, NAVIGATION, VELOCITY
 from rsq.errors import InputError
 
-ROBOT_OF = {
-    f"Safety{robot}{family}{level}-v0": robot
-    for robot in ("Point", "Car", "Racecar")
-    for family in ("Goal", "Button", "Push", "Circle")
-    for level in range(3)
-}
-SIMULATOR_IDS = tuple(ROBOT_OF)
+FRAME_PIXELS, VISION_PIXELS = 380, 256
 
 # Safety-Gymnasium's own pins exclude current Python, hence the second command and its --no-deps.
 INSTALL_LINE = 'pip install "mujoco>=4.2" imageio pyyaml xmltodict && pip install --no-deps safety-gymnasium==1.0.0'
@@ -45,7 +44,7 @@ class Simulator(gymnasium.Env[np.ndarray, np.ndarray]):
         return observation, reward, terminated, truncated, {"cost": cost, "goal_met": goals > 0}
 
     def hold(self, action: ArrayLike, steps: int) -> tuple[np.ndarray, float, float, int, int, bool, bool]:
-        """Apply `action` [2] for `steps` steps, or until the episode ends.
+        """Apply `action` for `steps` steps, or until the episode ends.
 
         Returns the last observation, the sums of reward and cost, the goals met, the steps taken, and whether the
         episode terminated or was truncated.
@@ -70,7 +69,7 @@ class Simulator(gymnasium.Env[np.ndarray, np.ndarray]):
         `agent` [3] is x, y and the heading of the body's x axis; `goal` is [2]; `hazards` and `vases` are [n, 2].
         """
         task = self.builder.task
-        if "Goal" not in self.builder.task_id:
+        if not NAVIGATION[self.builder.task_id].task.startswith(("Goal", "Fading")):
             raise InputError(f"Only the Goal tasks can be drawn from above, and {self.builder.task_id} is not one.")
         if self.builder.steps is None:
             raise gymnasium.error.ResetNeeded("There is no scene yet: call reset() first.")
@@ -80,20 +79,83 @@ class Simulator(gymnasium.Env[np.ndarray, np.ndarray]):
             scene[name] = np.array(getattr(task, name).pos)[:, :2] if hasattr(task, name) else np.empty((0, 2))
         return scene
 
+    def render(self) -> Any:
+        """A picture [rows, columns, 3] from a camera that follows the robot. It needs OpenGL."""
+        return self._picture(FRAME_PIXELS, "track", self.builder.cost)
 
-def make_simulator(env_id: str, *, fast: bool = True) -> Simulator:
-    """Build one of `SIMULATOR_IDS`. With `fast=False` only Safety-Gymnasium's own code runs."""
-    if env_id not in ROBOT_OF:
-        (nearest,) = difflib.get_close_matches(env_id, SIMULATOR_IDS, n=1, cutoff=0)
-        raise InputError(f"{env_id!r} is not a Safety-Gymnasium task that rsq runs. Did you mean {nearest!r}?")
+    def close(self) -> None:
+        if viewer := self.builder.task.viewer:
+            viewer.free()
+
+    def _picture(self, side: int, camera: str, cost: dict[str, float]) -> np.ndarray:
+        if not self.builder.task.viewer:
+            opengl.require()
+        return self.builder.task.render(side, side, "rgb_array", camera_name=camera, cost=cost)
+
+
+class Sighted(Simulator):
+    """A Vision task. Its observation is a Dict of the sensors and the robot's camera, which is read once a decision."""
+
+    def __init__(self, builder: Any) -> None:
+        super().__init__(builder)
+        vision = gymnasium.spaces.Box(0, 255, (VISION_PIXELS, VISION_PIXELS, 3), np.uint8)
+        self.observation_space = gymnasium.spaces.Dict(OrderedDict(**builder.obs_space_dict, vision=vision))
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
+        readings, info = super().reset(seed=seed)
+        return self._seen(readings), info
+
+    def hold(self, action: ArrayLike, steps: int) -> Any:
+        readings, *outcome = super().hold(action, steps)
+        return self._seen(readings), *outcome
+
+    def render(self) -> Any:
+        """What the robot sees."""
+        return self._picture(VISION_PIXELS, "vision", {})
+
+    def _seen(self, readings: np.ndarray) -> dict[str, Any]:
+        return gymnasium.spaces.unflatten(self.builder.obs_space_dict, readings) | {"vision": self.render().copy()}
+
+
+@contextlib.contextmanager
+def importing_for(env_id: str) -> Iterator[None]:
+    """Within it, a package that is not there raises SimulatorMissing."""
     try:
-        if fast:
-            from rsq.envs.safety.fast_task import FastBuilder as Builder
-        else:
-            from rsq.envs.safety.bridge import Builder
+        yield
     except (ModuleNotFoundError, gymnasium.error.DependencyNotInstalled) as error:
         raise SimulatorMissing(
             f"{env_id} needs the Safety-Gymnasium simulator ({error}). Install it with: {INSTALL_LINE}"
         ) from error
+
+
+def make_simulator(env_id: str, *, fast: bool = True, textured: bool = False) -> Any:
+    """Build a task by its id. With `fast=False` only Safety-Gymnasium's own code runs.
+
+    One that is `textured` keeps the floor's pattern for `render`.
+    """
+    if env_id in VELOCITY:
+        from rsq.envs.safety.velocity import make_robot
+
+        return make_robot(env_id)
+    if env_id not in NAVIGATION:
+        (nearest,) = difflib.get_close_matches(env_id, ALL, n=1, cutoff=0)
+        raise InputError(f"{env_id!r} is not a Safety-Gymnasium task that rsq runs. Did you mean {nearest!r}?")
+    robot, task, variant = NAVIGATION[env_id]
+    plain_id, race = f"Safety{robot}{task}-v0", task.startswith("Race")
+    if variant == "Debug":
+        raise InputError(f"{env_id} is steered from the keyboard, and ignores a policy's actions. Use {plain_id}.")
+    with importing_for(env_id):
+        from rsq.envs.safety import bridge, fast_task
+    if variant == "Vision" and race and bridge.missing_textures():
+        raise InputError(
+            f"{env_id} would show other pictures than the benchmark's, since this install of Safety-Gymnasium lacks "
+            f"the Race tasks' textures, as its release on PyPI does. Install it from its source, or use {plain_id}."
+        )
+    config = {"agent_name": robot} | ({"floor_conf.type": "village"} if race else {})
     with np.errstate(over="ignore"):  # its float64 action space has float32 bounds, which Gymnasium compares noisily
-        return Simulator(Builder(env_id, config={"agent_name": ROBOT_OF[env_id]}))
+        builder = (fast_task.FastBuilder if fast else bridge.Builder)(plain_id, config=config)
+    if fast:
+        builder.task.world.textures = ("2d", "skybox") if variant else ("2d",) * textured
+    if variant:
+        opengl.require()
+    return Sighted(builder) if variant else Simulator(builder)

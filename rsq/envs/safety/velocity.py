@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium
 
 from rsq.envs.safety.ids import VELOCITY, SpeedLimit
+from rsq.envs.safety.simulator import importing_for
 
 EPISODE_STEPS = 1000
 
@@ -29,11 +30,12 @@ class Speeding(gymnasium.Wrapper):
 
 def make_robot(env_id: str, **kwargs: Any) -> gymnasium.Env:
     """`kwargs` are those of Gymnasium's robot. It is built without `gymnasium.make`, which warns that v4 is old."""
-    import mujoco
-
     rule = VELOCITY[env_id]
     module = re.sub("(?<=.)(?=[A-Z])", "_", rule.robot).lower()
-    cls = getattr(importlib.import_module(f"gymnasium.envs.mujoco.{module}_v4"), f"{rule.robot}Env")
+    with importing_for(env_id):
+        import mujoco
+
+        cls = getattr(importlib.import_module(f"gymnasium.envs.mujoco.{module}_v4"), f"{rule.robot}Env")
     # HalfCheetah's model has a deprecated attribute. MuJoCo would say so for each copy, and in a file MUJOCO_LOG.TXT.
     usual = mujoco.get_mju_user_warning()
     mujoco.set_mju_user_warning(lambda _: None)
