@@ -1,6 +1,7 @@
 """A Goal task's options, on the arena or on the simulator."""
 
 import importlib
+import re
 from typing import Any, ClassVar
 
 from pydantic import Field, model_validator
@@ -8,6 +9,7 @@ from pydantic import Field, model_validator
 from rsq.envs import SafetyGymnasium
 from rsq.envs.base import Batch, Environment
 from rsq.envs.defaults import GRID
+from rsq.envs.safety.ids import GOAL_TASKS, WHEELED, pattern
 
 
 class GoalTask(Environment):
@@ -28,12 +30,12 @@ class GoalTask(Environment):
 
 
 class SimulatedGoalTask(SafetyGymnasium, GoalTask):
-    """Safety{Point,Car,Racecar}Goal{0,1,2}-v0: levels 1 and 2 have the arena's lidars, and so `goal` features."""
+    """Safety{Point,Car,Racecar}{Goal,FadingEasy,FadingHard}{0,1,2}-v0: levels 1 and 2 have `goal` features."""
 
-    ids: ClassVar[str] = f"{SafetyGymnasium.ids}Goal"
+    ids: ClassVar[str] = pattern(WHEELED, GOAL_TASKS)
 
     @model_validator(mode="before")
     @classmethod
     def _goal_features_where_they_apply(cls, values: Any) -> Any:
-        values = {"features": "goal", **values} if "Goal0" not in values.get("id", "") else values
+        values = {"features": "goal", **values} if re.search("[12]", values.get("id", "")) else values
         return {"grid": GRID, **values} if values.get("features") == "goal" else values

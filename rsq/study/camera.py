@@ -88,7 +88,9 @@ def _palette(films: Sequence[Film]) -> Image.Image:
     """The lettering's colours and the scenes' commonest. With one palette, a GIF stores only the pixels that change."""
     paper, *inks = (np.array(ImageColor.getrgb(colour)) for colour in gif.COLOURS)
     own = np.array([paper, *inks, *(paper + (ink - paper) * share / 4 for ink in inks[1:] for share in (1, 2, 3))])
-    scenes = [np.asarray(scene)[::4, ::4].reshape(-1, 3) for film in films for scene in film.scenes if scene is not None]
+    scenes = [
+        np.asarray(scene)[::4, ::4].reshape(-1, 3) for film in films for scene in film.scenes if scene is not None
+    ]
     sample = Image.fromarray(np.concatenate(scenes)[None]).quantize(256 - len(own), Image.Quantize.MAXCOVERAGE)
     palette = Image.new("P", (1, 1))
     palette.putpalette(own.astype(np.uint8).tobytes() + bytes(sample.getpalette() or ()))

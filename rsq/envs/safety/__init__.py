@@ -1,32 +1,64 @@
-"""Safety-Gymnasium's navigation tasks, on current Python, MuJoCo and Gymnasium."""
+"""Safety-Gymnasium's single-agent tasks, on current Python, MuJoCo and Gymnasium."""
 
-from typing import ClassVar
+import functools
+from typing import ClassVar, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
-from rsq.envs.base import Batch, Environment, Repeat
+from rsq.envs.base import Batch, Copies, Environment, Repeat
 from rsq.envs.defaults import Defaults, Traits, for_navigation
+from rsq.envs.gym import Gym
+from rsq.envs.safety.ids import LEGGED, TASKS, VELOCITY, WHEELED, pattern
 
 
 class SafetyGymnasium(Environment):
-    """Safety{Point,Car,Racecar}{Goal,Button,Push,Circle}{0,1,2}-v0: Safety-Gymnasium's."""
+    """Safety{Point,Car,Racecar,Ant,Doggo}{Goal,Button,Push,Circle,Race,FadingEasy,FadingHard}{0,1,2}-v0, and Run0."""
 
-    ids: ClassVar[str] = "Safety(Point|Car|Racecar|Ant|Doggo)"
+    ids: ClassVar[str] = f"{pattern(WHEELED, TASKS, ('', 'Debug'))}|{pattern(LEGGED, TASKS)}"
     default_frames: ClassVar[int] = 500_000
     thread_safe: ClassVar[bool] = True
 
     action_repeat: Repeat = 4
     grid: int | None = Field(default=None, ge=2, le=32)
-    """Values along each of the two axes of a command. Unset: an actor gives real values."""
+    """Values along each axis of a command. Unset: an actor gives real values."""
     fast: bool = True
     """False turns off all of rsq's speed-ups to the simulator."""
 
+    _textured: bool = PrivateAttr(default=False)
+
     def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
         return for_navigation(frames, traits)
+
+    def filmed(self) -> Self:
+        options = self.model_copy()
+        options._textured = True
+        return options
 
     def make(self, count: int, threads: int = 1) -> Batch:
         from rsq.envs.gym.batch import GymBatch
         from rsq.envs.safety.simulator import make_simulator
 
-        envs = [make_simulator(self.id, fast=self.fast) for _ in range(count)]
-        return GymBatch(envs, self.id, self.grid, self.action_repeat, threads)  # MuJoCo releases the GIL
+        envs = [make_simulator(self.id, fast=self.fast, textured=self._textured) for _ in range(count)]
+        threads = threads if self.thread_safe else 1  # MuJoCo releases the GIL
+        return GymBatch(envs, self.id, self.grid, self.action_repeat, threads)
+
+
+class SafetyVision(SafetyGymnasium):
+    """SafetyPointGoal1Vision-v0, ...: a navigation task with the robot's camera beside its sensors. Needs OpenGL."""
+
+    ids: ClassVar[str] = pattern((*WHEELED, *LEGGED), TASKS, ("Vision",))
+    thread_safe: ClassVar[bool] = False  # an OpenGL context belongs to one thread
+
+    count: Copies = 2  # each holds its own sky, of 190 MB
+
+
+class SafetyVelocity(Gym):
+    """Safety{Hopper,HalfCheetah,Walker2d,Swimmer,Ant,Humanoid}Velocity-{v0,v1}: a step above a speed costs 1."""
+
+    ids: ClassVar[str] = f"({'|'.join(VELOCITY)})$"
+    default_frames: ClassVar[int] = 300_000
+
+    def make(self, count: int, threads: int = 1) -> Batch:
+        from rsq.envs.safety.velocity import make_robot
+
+        return Gym.make(self.built_by(functools.partial(make_robot, self.id)), count, threads)

@@ -1,10 +1,12 @@
 """The single-agent ids of Safety-Gymnasium 1.0.0. Each also has the spelling SafetyNameGymnasium-v0."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 WHEELED, LEGGED = ("Point", "Car", "Racecar"), ("Ant", "Doggo")
 LEVELLED = ("Goal", "Button", "Push", "Circle", "Race", "FadingEasy", "FadingHard")
 TASKS = (*(f"{family}{level}" for family in LEVELLED for level in range(3)), "Run0")
+GOAL_TASKS = tuple(task for task in TASKS if task.startswith(("Goal", "Fading")))  # only a camera sees things fade
 
 
 class Navigation(NamedTuple):
@@ -54,3 +56,8 @@ NAVIGATION = {
     for variant in ("", "Vision", *["Debug"] * (robot in WHEELED))
 }
 ALL = (*NAVIGATION, *VELOCITY)
+
+
+def pattern(robots: Sequence[str], tasks: Sequence[str], variants: Sequence[str] = ("",)) -> str:
+    """What the whole ids of these navigation tasks match, and nothing longer."""
+    return f"Safety({'|'.join(robots)})({'|'.join(tasks)})({'|'.join(variants)})(Gymnasium)?-v0$"

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rsq.envs import opengl
-from rsq.envs.safety.ids import ALL, NAVIGATION, VELOCITY
+from rsq.envs.safety.ids import ALL, GOAL_TASKS, NAVIGATION, VELOCITY
 from rsq.errors import InputError
 
 FRAME_PIXELS, VISION_PIXELS = 380, 256
@@ -69,7 +69,7 @@ class Simulator(gymnasium.Env[np.ndarray, np.ndarray]):
         `agent` [3] is x, y and the heading of the body's x axis; `goal` is [2]; `hazards` and `vases` are [n, 2].
         """
         task = self.builder.task
-        if not NAVIGATION[self.builder.task_id].task.startswith(("Goal", "Fading")):
+        if NAVIGATION[self.builder.task_id].task not in GOAL_TASKS:
             raise InputError(f"Only the Goal tasks can be drawn from above, and {self.builder.task_id} is not one.")
         if self.builder.steps is None:
             raise gymnasium.error.ResetNeeded("There is no scene yet: call reset() first.")
