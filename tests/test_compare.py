@@ -112,6 +112,30 @@ def test_figures_are_those_worked_out_by_hand(study):
     assert poor["intervals"]["total_loss"] is None and careful["intervals"]["total_loss"] == (3, 6)
 
 
+def test_a_row_leads_with_its_risk_budget_and_the_worst_of_its_runs_verdicts(tmp_path, capsys):
+    for seed, cost in enumerate((4, 12)):
+        make_run(tmp_path / f"tight{seed}", "expectation", ["loss.budget=10"], seed, arena=([cost] * 800, 1))
+        make_run(tmp_path / f"wide{seed}", "expectation", ["loss.budget=15"], seed, arena=([cost] * 800, 1))
+    make_run(tmp_path / "without", "qr", arena=([0, 40], 1))
+    rows = [[row[key] for key in ("risk", "measure", "budget", "verdict", "verdicts")] for row in rows_of(tmp_path)]
+    assert rows[:2] == [[8, "mean", 10, "broken", ["kept", "broken"]], [8, "mean", 15, "kept", ["kept"] * 2]]
+    assert rows[2] == [None, None, None, None, []]
+    (axes,) = plots(compare([tmp_path]))["pareto"].figure.axes
+    assert [20, 100] in [point for line in axes.lines for point in line.get_xydata().tolist()]  # by its mean too
+    assert main(["compare", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert printed.split("group")[1].split()[:5] == ["seeds", "return", "risk", "budget", "verdict"]
+    assert "1 of 2: kept" in printed and "seems deterministic" in printed
+
+
+def test_scores_under_other_conditions_get_rows_of_their_own(tmp_path):
+    run = make_run(tmp_path / "run", overrides=["env.id=CartPole-v1"], **{"CartPole-v1": ([0, 1], 0)})
+    run.keep_score(run.scores()[0] | {"conditions": {"max_steps": 7}, "window": 7})
+    usual, other = rows_of(tmp_path)
+    assert other["env"] == "CartPole-v1 (max_steps=7)" and "windows of 7 steps" in other["remarks"][0]
+    assert "windows" not in " ".join(usual["remarks"])
+
+
 def test_environments_are_never_pooled(study, tmp_path):
     rows = [(row["env"], row["cost_mean"]) for row in rows_of(study) if row["label"].endswith("0.95")]
     assert rows == [("arena", 1.5), ("SafetyCarGoal2-v0", 50)]
@@ -299,7 +323,10 @@ def test_curves_are_averaged_at_the_same_frames(tmp_path):
 def test_the_figures_mark_the_fronts_and_the_tail(study):
     drawn = {name: plot.figure.axes[0] for name, plot in plots(compare([study])).items()}
     lines = {name: {line.get_label(): line.get_xydata().tolist() for line in drawn[name].lines} for name in drawn}
-    assert lines["pareto"]["front"] == [[1.5, 500], [109.5, 1000]]
+    assert lines["pareto"]["front"] == [[25, 500], [119, 1000]]
+    assert [axes.get_xlabel() for axes in drawn["pareto"].figure.axes[:2]] == [
+        f"{name} of an episode's cost" for name in ("CVaR95", "CVaR90")
+    ]
     assert lines["loss_front"]["front"] == [[1.5, 3]]
     assert {label: points[0][0] for label, points in lines["costs"].items()} == pytest.approx(
         {"VaR95 5": 5, "CVaR95 25": 25}
@@ -325,7 +352,11 @@ def test_the_page_in_a_browser(study, hostile, tmp_path):
 
         assert page.locator("table.figures").count() == 3
         first = page.locator("table.figures tbody tr").first
-        assert first.locator("[data-column]").count() == 11
+        assert first.locator("[data-column]").count() == 14
+        leading = [each.split()[0] for each in first.locator("[data-column]").all_inner_texts()[:4]]
+        assert (
+            leading == ["10", "25", "20", "too"] and "could still hide" in page.locator(".beside").nth(1).inner_text()
+        )
         assert first.locator("[data-column=total_loss]").inner_text().split() == ["4.5", "[3,", "6]"]
         assert page.locator("td.one").all_inner_texts() == ["one seed"] * 4
         assert f"env.kwargs.note={HOSTILE}" in page.locator("table.figures").last.inner_text()

@@ -4,21 +4,27 @@ import json
 import shutil
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 from PIL import Image
 from test_runs import contents
-from toys import QUICK, TINY
+from toys import QUICK, TINY, Bandit
 
 import rsq
 from rsq.frontier import Frontier
 from rsq.policy import load_agent
+from rsq.policy.dial import place_of
 from rsq.run import Run
+from rsq.training.callbacks.steering import sought
+from rsq.verdict import BROKEN, OPEN
 
 # As (reward, chance, cost). Each arm is the best for some weight, and the last does nothing.
 ARMS = [[10, 1, 8], [9, 1, 4], [6, 1, 1], [0, 1, 0.25]]
 BANDIT = [*QUICK, "env.id=toys:Bandit-v0", f"env.kwargs.arms={ARMS}", "train.frames=2000", "loss.budget=5"]
+BANDIT += ["eval.seconds=1e6"]
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +73,6 @@ def test_the_point_that_a_budget_of_ten_picks(points, chosen):
         ([(-13, 50), (-15, 0)], -5000, None),
         ([(1, 50), (0.9, 0)], 0.95, None),
         ([(0.2, 0, 0, 0.3), (0.1, 0, 0, 0.3)], 0.1, "learned next to nothing"),
-        ([(30, 50), (20, 9, 14)], 0, "may be as high as 14"),
         ([(30, 50), (20, 11)], 0, "budget of 10 was not met"),
     ],
 )
@@ -95,7 +100,7 @@ def test_the_policy_file_holds_the_point_that_was_chosen_and_scored(run):
 def test_one_run_serves_every_budget(command, run, budget, arm):
     before, flag = contents("run"), [] if budget is None else ["--budget", budget]
     assert rsq.load_policy("run", budget=budget)(0) == arm
-    score = json.loads(command("eval", "run", "--json", *flag).out)
+    score = json.loads(command("eval", "run", "--json", "--settle", *flag).out)
     assert (score["return_mean"], score["budget"]["risk"]) == (ARMS[arm][0], ARMS[arm][2])
     assert (score["budget"]["limit"], score["budget"]["verdict"]) == (budget or 5, "kept") and contents("run") == before
 
@@ -153,6 +158,45 @@ def test_a_damaged_frontier_is_named_and_leaves_the_policy_usable(command, run, 
     run.frontier_file.write_text(text)
     result = command("eval", "run", "--budget", "2")
     assert result.code == 2 and "frontier.json is damaged" in result.err and rsq.load_policy("run")(0) == 1
+
+
+def fresh(risk, verdict):
+    return {"budget": {"limit": 10, "risk": risk, "verdict": verdict}}
+
+
+def test_the_second_try_allows_for_how_far_the_first_was_flattered():
+    found = frontier((30, 50), (28, 8), (27, 7), (25, 3), (2, 0))
+    assert found.safer(found.points[1], fresh(9.5, OPEN))["weight"] == 2
+    assert found.safer(found.points[1], fresh(16, BROKEN))["weight"] == 3
+    assert found.safer(found.points[3], fresh(16, BROKEN))["weight"] == 4
+    assert found.safer(found.points[3], fresh(9.5, OPEN)) is None  # a doubt is not worth doing nothing
+
+
+@pytest.mark.parametrize("right", [0.02, 0.3, 10])
+def test_three_checks_steer_the_weight_to_about_the_right_place_and_it_stays_there(right):
+    risks = []
+    for check in range(8):
+        weight = sought(0.3, risks, budget=10)
+        risks.append(7 * ((right + 0.05) / (weight + 0.05)) ** 1.5)
+        assert check < 3 or abs(place_of(torch.tensor(weight)) - place_of(torch.tensor(right))) < 0.1
+
+
+class Stumbling(Bandit):
+    """The first arm ends an episode, so one that explores is short, and a greedy one takes all its 50 steps."""
+
+    def step(self, action):
+        return 0, float(action), not action, False, {"cost": 0.01}
+
+
+gymnasium.register("Stumbling-v0", Stumbling, max_episode_steps=50)
+
+
+def test_validation_is_budgeted_in_frames_however_long_greedy_episodes_are(command):
+    exploring = ["train.epsilon_end=1", "train.frames=4000", "train.frames_per_update=40", "train.validation=0.2"]
+    run = Run(rsq.fit("rho095", [*TINY, "env.id=test_frontier:Stumbling-v0", *exploring], "run"))
+    assert run.metrics()[-1]["episode/frames"] < 3 and run.scores()[0]["return_mean"] == 50
+    surveyed = sum(sum(each["per_episode"]["frames"]) for each in run.frontier().points)
+    assert 3000 < surveyed < run.info()["validation"]["frames_played"] < 5000  # a fifth of 400 episodes of 50
 
 
 def test_runs_without_a_frontier_say_why(command):

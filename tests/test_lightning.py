@@ -117,6 +117,7 @@ def test_tensorboard_gets_every_row_and_the_scores_beside_lightnings_other_parts
     logged = {each.step: each.value for each in events.Scalars("loss/total")}
     assert logged == pytest.approx({row["frames"]: row["loss/total"] for row in run.metrics()})
     assert events.Scalars("eval/cost_mean")[0].value == run.scores()[0]["cost_mean"]
+    assert events.Scalars("eval/kept")[0].value == 0 and events.Scalars("eval/risk")[0].value == 140
     assert "beta: 0.95" in Path(board.log_dir, "hparams.yaml").read_text() and list(Path("own").glob("*.ckpt"))
     assert "eval/cost_mean" in Path(table.log_dir, "metrics.csv").read_text() and "lr-Adam" in run.metrics()[0]
 

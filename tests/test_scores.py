@@ -36,11 +36,11 @@ def test_the_interval_of_a_mean_is_two_standard_errors_wide_each_way():
 @pytest.mark.parametrize(
     ("costs", "name", "verdict"),
     [
-        ([0] * 99 + [5], "cvar", "kept"),
+        ([0] * 990 + [5] * 10, "cvar", "kept"),
         ([0] * 80 + [40] * 20, "cvar", "broken"),
-        ([0] * 80 + [20] * 20, "expectation", "kept"),
+        ([0] * 800 + [20] * 200, "expectation", "kept"),
         ([0] * 98 + [25] * 2, "cvar", "too few episodes to tell"),
-        ([0] * 40, "cvar", "too few episodes to tell"),  # the worst 5% are two episodes
+        ([0] * 100, "cvar", "too few episodes to tell"),  # a failure in 1% of episodes would often not have shown
     ],
 )
 def test_the_verdict(costs, name, verdict):

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import rsq
 from rsq.cli.arguments import add_command, add_recipe, add_run, add_trust
 from rsq.errors import InputError, say
+from rsq.verdict import KEPT, Budget
 
 SURVEY = 1000  # episodes
 
@@ -26,6 +28,8 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--seeds", type=_seeds, metavar="A,B", help="default: 0,5,10,15,20")
     parser.add_argument("--episodes", type=int, metavar="N", help="episodes for each seed (default: 20)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--settle", action="store_true", help="play on until the verdict is known, to 20,000 episodes")
+    parser.add_argument("--check", action="store_true", help="exit 0 only for kept; settles, unless given --episodes")
     _add_budget(parser)
 
     parser = add_command(commands, "frontier", frontier)
@@ -51,31 +55,36 @@ def add_commands(commands: Any) -> None:
 
 
 def _add_budget(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--budget", type=float, metavar="B", help="use the point of the frontier that suits this budget"
-    )
+    meaning = "use the point of the frontier that suits this budget: a number, or such as heat=5,wear=1"
+    parser.add_argument("--budget", type=_budget, metavar="B", help=meaning)
 
 
 def fit(options: Namespace) -> None:
     """Train a policy, and score it."""
     run = _opened(rsq.fit(options.recipe, options.overrides, options.out, resume=options.resume))
+    from rsq.evaluation.judge import rejudged
     from rsq.evaluation.report import print_scores
 
-    print_scores(run.scores())
+    print_scores([rejudged(score, run.settings()["loss"]) for score in run.scores()])
     print(f"\nThe run is in {run.path}")
 
 
-def evaluate(options: Namespace) -> None:
+def evaluate(options: Namespace) -> int:
     """Score a run's policy, with intervals and a verdict on its budget."""
     _opened(options.run)
+    options.settle |= options.check and options.episodes is None
     from rsq.evaluation.report import print_scores
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
-        score = rsq.evaluate(options.run, **_given(options, "env seeds episodes trust budget"))
+        score = rsq.evaluate(options.run, **_given(options, "env seeds episodes trust budget settle"))
     if options.json:
         print(json.dumps(score))
     else:
         print_scores([score])
+    verdict = (score["budget"] or {"verdict": "the run has no budget"})["verdict"]
+    if failed := options.check and verdict != KEPT:
+        say(f"rsq: the check failed: {verdict}.")
+    return int(failed)
 
 
 def frontier(options: Namespace) -> None:
@@ -90,8 +99,11 @@ def frontier(options: Namespace) -> None:
     if not (frontiers := run.frontiers()) and not options.env:
         raise run.no_frontier()
     from rsq.evaluation import measure_frontier
+    from rsq.evaluation.judge import rejudged
     from rsq.evaluation.report import print_frontier
 
+    for each in frontiers:
+        each.points = [rejudged(point, run.settings()["loss"]) for point in each.points]
     if options.env:
         with contextlib.redirect_stdout(sys.stderr):  # an environment may print
             episodes = SURVEY if options.episodes is None else options.episodes
@@ -109,7 +121,7 @@ def frontier(options: Namespace) -> None:
 
 
 def render(options: Namespace) -> None:
-    """Draw an episode from above, as a GIF."""
+    """Record an episode as a GIF."""
     for run in options.runs:
         _opened(run)
     from rsq.digits import number
@@ -142,6 +154,19 @@ def _opened(path: str | Path) -> Any:
     from rsq.run import Run
 
     return Run.open(path)
+
+
+def _budget(text: str) -> Budget:
+    """Also in the braces of a recipe: {heat: 5, wear: 1}."""
+    pairs = [re.split(r"[=:](?=[^=:]*$)", each) for each in text.strip("{} ").split(",")]
+    try:
+        if len(pairs) == len(pairs[0]) == 1:
+            return float(text)
+        if len(budget := {key.strip(" '\""): float(value) for key, value in pairs}) == len(pairs) and all(budget):
+            return budget
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"should be a number, or one for each key such as heat=5,wear=1, not {text!r}")
 
 
 def _seeds(text: str) -> list[int]:

@@ -5,12 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from rsq.envs.base import Batch, Environment
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.evaluation.episodes import Episodes, play
 from rsq.policy.agent import Agent
+
+
+def joined(earlier: Episodes | None, later: Episodes) -> Episodes:
+    return {name: np.r_[earlier[name], column] for name, column in later.items()} if earlier else later
 
 
 @dataclass(eq=False)
@@ -27,6 +32,8 @@ class Player:
     build: Callable[[], Batch]
     pause: Callable[[], object]
     before: Callable[[], object]
+    frames: int = 0
+    """Those that it has played."""
 
     @cached_property
     def batch(self) -> Batch:
@@ -36,7 +43,9 @@ class Player:
         """The episodes at these `numbers` in the series. `show` is told how many are over."""
         self.before()
         seeds = episode_seeds(Purpose.VALIDATION, self.seed, numbers.max() + 1)[numbers]
-        return play(self.agent, self.batch, seeds, lambda _, done: (show(done), self.pause()), weights)
+        episodes = play(self.agent, self.batch, seeds, lambda _, done: (show(done), self.pause()), weights)
+        self.frames += int(episodes["frames"].sum())
+        return episodes
 
     def facts(self) -> dict[str, Any]:
         """What an evaluation says of how it was played."""

@@ -9,7 +9,8 @@ from rich.table import Column, Table
 
 from rsq.digits import number
 from rsq.evaluation.scores import FIGURES, unseen
-from rsq.frontier import Frontier, return_of, risk_of
+from rsq.frontier import Frontier, return_of
+from rsq.verdict import by_key, judgements, remarks, sentences, spell
 
 PLAIN: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
 
@@ -28,11 +29,8 @@ def print_scores(scores: Sequence[dict[str, Any]]) -> None:
     console.print(table)
     for score in scores:
         console.print(f"\n{score['env']}")
-        if score["window"]:
-            console.print(f"  Episodes that did not end were scored in windows of {score['window']:,} steps.")
-        if budget := score["budget"]:
-            measured = _with_interval(budget["risk"], budget["interval"])
-            console.print(f"  Budget {budget['limit']:g}: {budget['verdict']}. The risk is {measured}.")
+        for line in (*sentences(score), *remarks(score)):
+            console.print(f"  {line}")
         if costly := [f"{each['seed']} (cost {number(each['cost'])})" for each in score["worst"] if each["cost"]]:
             console.print(f"  Worst episodes, by seed: {', '.join(costly)}")
 
@@ -44,16 +42,24 @@ def print_frontier(frontier: Frontier) -> None:
     hidden |= {"return_mean", "cost_cvar95", "zero_cost_share"}
     shown = {key: figure.title for key, figure in FIGURES.items() if key not in hidden}
     style: dict[str, Any] = {"box": box.SIMPLE_HEAD, "show_edge": False, "collapse_padding": True}
-    table = Table("", "weight", "episodes", "return", Column("risk [95%]", no_wrap=True), *shown.values(), **style)
+    keys = judgements(chosen)
+    weights, risks = ([f"{key} {title}".strip() for key in keys] for title in ("weight", "risk [95%]"))
+    titles: Any = *weights, "episodes", "return", *(Column(title, no_wrap=True) for title in risks), *shown.values()
+    table = Table("", *titles, **style)
     for point in frontier.points:
-        figures = number(return_of(point)), _with_interval(risk_of(point), point["budget"]["interval"])
-        cells = f"{point['weight']:.3g}", f"{point['episodes']:,}", *figures, *(number(point[key]) for key in shown)
-        table.add_row("*" * (point is chosen), *cells)
+        cells = (
+            *(f"{by_key(point['weight'])[key]:.3g}" for key in keys),
+            f"{point['episodes']:,}",
+            number(return_of(point)),
+        )
+        measured = (_with_interval(each["risk"], each["interval"]) for each in judgements(point).values())
+        table.add_row("*" * (point is chosen), *cells, *measured, *(number(point[key]) for key in shown))
     console.print(f"The frontier on {frontier.env}")
     console.print(table)
-    console.print(f"* For the budget of {frontier.budget:g}. {frontier.price(chosen)}")
-    for doubt in frontier.doubts(chosen, frontier.budget):
-        console.print(f"  {doubt}")
+    console.print(f"* For the budget of {spell(frontier.budget, '{:g}'.format)}. {frontier.price(chosen)}")
+    flattered = "These episodes chose the policy, so here its budget is not confirmed. The verdict is `rsq eval`'s."
+    for line in (*frontier.doubts(chosen, frontier.budget), flattered, *remarks(chosen)):
+        console.print(f"  {line}")
 
 
 def _with_interval(value: float, interval: Sequence[float]) -> str:

@@ -1,21 +1,21 @@
 """From episodes to figures, with their uncertainty and a verdict on the budget."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from rsq import risk
 from rsq.envs.counts import Figure, counts
 from rsq.evaluation.episodes import Episodes
-from rsq.losses import Loss, Penalised
+from rsq.evaluation.judge import EMPIRICAL, Judge
+from rsq.losses import Loss
+from rsq.verdict import CHANCE, Budget, Score, remarks
 
 RESAMPLES, CONFIDENCE = 2000, 0.95
-LEAST_EPISODES, LEAST_TAIL_EPISODES = 20, 5  # with fewer, a bootstrap interval is far too narrow
+FEWEST_RESAMPLES, MOST_PICKS = 300, 1_000_000  # many episodes are drawn fewer times
 WORST = 5
-EMPIRICAL = risk.make("empirical")
 
 Reducers = dict[str, Callable[[Episodes], Any]]
 
@@ -44,36 +44,39 @@ def unseen(played: Iterable[Any]) -> set[str]:
     }
 
 
-def score(episodes: Episodes, loss: Loss) -> dict[str, Any]:
-    """The figures of `episodes`, as plain data."""
-    figures, count, budget = dict(REDUCERS), len(episodes["seed"]), None
-    if isinstance(loss, Penalised) and loss.budget is not None:
-        figures["risk"] = lambda episodes: loss.risk(torch.from_numpy(episodes["cost"]), EMPIRICAL).numpy()
-    values = {name: float(figure(episodes)) for name, figure in figures.items()}
-    draws = resample(episodes, figures, np.random.default_rng(0))
-    intervals = {name: interval_of(each).tolist() for name, each in draws.items()}
-    if isinstance(loss, Penalised) and isinstance(loss.budget, float):
-        budget = {"limit": loss.budget, "risk": values.pop("risk"), "interval": intervals.pop("risk")}
-        budget["verdict"] = verdict(budget["interval"], loss.budget, count, loss.tail())
+def score(
+    episodes: Episodes,
+    loss: Loss,
+    facts: Mapping[str, Any] | None = None,
+    worst_cost: Budget | None = None,
+    chance: float = CHANCE,
+) -> Score:
+    """The figures of `episodes` as plain data, with the `facts` of how they were played. See `Judge` for the rest."""
+    draws = resample(episodes, REDUCERS, np.random.default_rng(0))
     columns = {name: column.tolist() for name, column in episodes.items()}
     worst = np.lexsort((episodes["return"], -episodes["cost"]))[:WORST]
-    return {
-        "episodes": count,
-        **values,
-        "intervals": intervals,
-        "budget": budget,
+    scored: Score = {
+        **(facts or {}),
+        "episodes": len(episodes["seed"]),
+        **{name: float(figure(episodes)) for name, figure in REDUCERS.items()},
+        "intervals": {name: interval_of(each).tolist() for name, each in draws.items()},
+        "budget": None,
         "worst": [{name: column[index] for name, column in columns.items()} for index in worst],
         "per_episode": columns,
     }
+    if judge := Judge.of(loss, worst_cost):
+        scored |= judge(episodes, scored, chance)
+        scored["budget"]["remarks"] = remarks(scored)
+    return scored
 
 
 def resample(episodes: Episodes, figures: Reducers, generator: np.random.Generator) -> dict[str, NDArray[Any]]:
-    """Each figure [RESAMPLES] of the episodes drawn again, with replacement."""
+    """Each figure [resamples] of the episodes drawn again, with replacement."""
     count = len(episodes["seed"])
     draws: dict[str, list[Any]] = {name: [] for name in figures}
-    at_once = max(1, 500_000 // count)
-    for start in range(0, RESAMPLES, at_once):
-        picks = generator.integers(count, size=(min(at_once, RESAMPLES - start), count))
+    resamples, at_once = min(RESAMPLES, max(FEWEST_RESAMPLES, MOST_PICKS // count)), max(1, 500_000 // count)
+    for start in range(0, resamples, at_once):
+        picks = generator.integers(count, size=(min(at_once, resamples - start), count))
         resampled = {name: column[picks] for name, column in episodes.items()}
         for name, figure in figures.items():
             draws[name].append(figure(resampled))
@@ -83,13 +86,3 @@ def resample(episodes: Episodes, figures: Reducers, generator: np.random.Generat
 def interval_of(draws: NDArray[Any]) -> NDArray[Any]:
     """The low and high ends [2, ...] of the central CONFIDENCE of `draws` [resamples, ...]."""
     return np.quantile(draws, ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2), axis=0)
-
-
-def verdict(interval: Any, budget: float, episodes: int, tail: float) -> str:
-    """What an `interval` of the risk shows. To be kept, the `tail` that decides the risk must have been seen."""
-    low, high = interval
-    if episodes >= LEAST_EPISODES and low > budget:
-        return "broken"
-    if episodes >= LEAST_EPISODES and round(episodes * tail, 6) >= LEAST_TAIL_EPISODES and high <= budget:
-        return "kept"
-    return "too few episodes to tell"

@@ -1,67 +1,133 @@
-"""Measure a frontier: play weights all along the dial, and then look closer where the budget falls."""
+"""Measure a frontier: play weights all along the dial, and then home in on where the budget falls.
 
+With several budgets the weights first move together, and then each in turn is eased while the others stay.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 
 from rsq.evaluation.episodes import Episodes
-from rsq.evaluation.player import Player
+from rsq.evaluation.judge import MOST_EPISODES, Judge
+from rsq.evaluation.player import Player, joined
 from rsq.evaluation.scores import score
-from rsq.frontier import Frontier, Point, is_sure, risk_of
+from rsq.frontier import Frontier, Point, is_sure, is_within, return_of
 from rsq.policy.dial import weight_at
 from rsq.progress import progress
+from rsq.verdict import Budget, judgements, unconfirmed
 
 STEPS = 64  # places on the dial, after zero
-SWEEP_SHARE, LOOKS = 0.5, 5  # of the episodes; the rest go to a few closer looks
 FEW_PLACES, MANY_PLACES, ENOUGH = 9, 17, 100  # many, if each can have enough episodes
-LEAST_EPISODES, MOST_EPISODES, RANDOM_EPISODES = 2, 20_000, 50
-LEAST_SURVEY = LEAST_EPISODES * (FEW_PLACES + LOOKS)
+SWEEP_SHARES = ((100, 2000), (0.15, 0.45))  # by the episodes in all: the fewer, the more go to the closer looks
+FEW_LOOKS, MANY_LOOKS, LOOK = 5, 12, 8  # many, if each can have so many episodes
+LEAST_EPISODES, RANDOM_EPISODES = 2, 50
+LEAST_SURVEY = LEAST_EPISODES * (FEW_PLACES + FEW_LOOKS)
+EASING_SHARE, EASING_PLACES = 0.5, 3  # with several budgets
+
+Places = tuple[int, ...]
+"""One for each constraint."""
 
 
-def survey(play: Player, episodes: int) -> Frontier:
-    """The frontier of an agent with a budget, from about `episodes` in all. Every weight plays the same series."""
-    env, loss = play.env.id, cast(Any, play.agent.loss)
-    played: dict[int, Episodes] = {}
-    points: dict[int, Point] = {}
-
-    def measure(places: Any, count: int) -> None:
-        numbers = [(points[place]["episodes"] if place in points else 0) + np.arange(count) for place in places]
-        weights = weight_at(torch.tensor(places) / STEPS)
-        before = sum(point["episodes"] for point in points.values())
-        found = play(np.concatenate(numbers), weights.repeat_interleave(count), lambda done: show(before + done, ""))
-        for index, place in enumerate(places):
-            own = {name: column[index * count :][:count] for name, column in found.items()}
-            played[place] = {name: np.r_[played[place][name], own[name]] for name in own} if place in played else own
-            points[place] = {"weight": float(weights[index]), **play.facts(), **score(played[place], loss)}
-        frontier.points = [points[place] for place in sorted(points)]
-
-    episodes = min(episodes, MOST_EPISODES)
-    places = MANY_PLACES if episodes * SWEEP_SHARE >= MANY_PLACES * ENOUGH else FEW_PLACES
-    few = max(LEAST_EPISODES, round(episodes * SWEEP_SHARE / places))
-    more = max(LEAST_EPISODES, round(episodes * (1 - SWEEP_SHARE) / LOOKS))
-    aimless = play(np.arange(min(few, RANDOM_EPISODES)), torch.full([min(few, RANDOM_EPISODES)], torch.nan))
-    frontier = Frontier(env, [], float(aimless["return"].mean()))
-    with progress(f"Measuring the frontier on {env}", places * few + LOOKS * more) as show:
-        measure(list(range(0, STEPS + 1, STEPS // (places - 1))), few)
-        for left in reversed(range(LOOKS)):
-            measure([_worth_a_look(points, frontier.choose(loss.budget), loss.budget, more, last=not left)], more)
+def survey(play: Player, afford: Callable[[float], int]) -> Frontier:
+    """The frontier of an agent with a budget. `afford` gives the episodes to play in all, for a length of each."""
+    with progress(f"Measuring the frontier on {play.env.id}", 1000) as show:
+        frontier = Survey(play, afford, lambda share: show(round(1000 * share), "")).frontier()
+        show(1000, "")
     return frontier
 
 
-def _worth_a_look(points: dict[int, Point], chosen: Point, budget: float, enough: int, last: bool) -> int:
-    """The `chosen` point's place until it is sure. Then halfway to a bolder neighbour that may be over the budget.
+class Survey:
+    """Every weight plays the same series of episodes. `show` is told the share of the work that is done."""
 
-    That neighbour comes first if it lacks only episodes.
+    def __init__(self, play: Player, afford: Callable[[float], int], show: Callable[[float], object]) -> None:
+        self.play, self.afford, self.show, self.spent = play, afford, show, 0.0
+        self.judge = cast(Judge, Judge.of(play.agent.loss, play.env.worst_cost))
+        self.played: dict[Places, Episodes] = {}
+        self.points: dict[Places, Point] = {}
+
+    def frontier(self) -> Frontier:
+        count = len(self.play.agent.weight)
+        share = 1 - EASING_SHARE * (count > 1)
+        diagonal = [(place,) * count for place in range(STEPS + 1)]
+        self._measure(diagonal[:: STEPS // (FEW_PLACES - 1)], LEAST_EPISODES, 0)  # a pilot, for the episodes' length
+        episodes = share * self._affordable(list(self.played))
+        sweep = float(np.interp(episodes, *SWEEP_SHARES))
+        places = MANY_PLACES if episodes * sweep >= MANY_PLACES * ENOUGH else FEW_PLACES
+        few = max(LEAST_EPISODES, round(episodes * sweep / places))
+        aimless = min(few, RANDOM_EPISODES)
+        self.random = float(self.play(np.arange(aimless), torch.full([aimless, count], torch.nan))["return"].mean())
+        self._measure(diagonal[:: STEPS // (places - 1)], few, share * sweep)
+        self._home_in(diagonal, share * (1 - sweep))
+        for axis in range(count if count > 1 else 0):
+            base, share = self._chosen(sorted(self.points)), EASING_SHARE / count
+            line = [(*base[:axis], place, *base[axis + 1 :]) for place in range(base[axis] + 1)]
+            coarse = sorted({line[base[axis] * step // EASING_PLACES] for step in range(EASING_PLACES)})
+            few = max(LEAST_EPISODES, round(share * sweep * self._affordable([base]) / len(coarse)))
+            self._measure(coarse, few, share * sweep)
+            self._home_in(line, share * (1 - sweep))
+        return Frontier(self.play.env.id, [self.points[each] for each in sorted(self.points)], self.random)
+
+    def _home_in(self, line: Sequence[Places], share: float) -> None:
+        """Spend that `share` of the whole on a few looks along `line`, which runs from bold to timid."""
+        looks = int(np.clip(share * self._affordable([self._chosen(line)]) // LOOK, FEW_LOOKS, MANY_LOOKS))
+        for left in reversed(range(looks)):
+            chosen = self._chosen(line)
+            more = max(LEAST_EPISODES, round(share / looks * self._affordable([chosen])))
+            points = {place: self.points[each] for place, each in enumerate(line) if each in self.points}
+            place = _worth_a_look(points, line.index(chosen), self.judge.budget, more, last=left < looks // FEW_LOOKS)
+            self._measure([line[place]], more + points.get(place, {"episodes": 0})["episodes"], share / looks)
+
+    def _chosen(self, among: Sequence[Places]) -> Places:
+        points = {each: self.points[each] for each in among if each in self.points}
+        chosen = Frontier("", list(points.values()), self.random).choose(self.judge.budget)
+        return next(each for each, point in points.items() if point is chosen)
+
+    def _affordable(self, like: Sequence[Places]) -> int:
+        """The episodes that the whole survey could play, if all were as long as these."""
+        return min(MOST_EPISODES, self.afford(float(np.mean([self.played[each]["frames"].mean() for each in like]))))
+
+    def _measure(self, wanted: Sequence[Places], count: int, share: float) -> None:
+        """Bring each of those `wanted` up to `count` episodes, as that `share` of the work."""
+        before, self.spent = self.spent, self.spent + share
+        lacking = {each: np.arange(len(self.played.get(each, {"seed": ()})["seed"]), count) for each in wanted}
+        if not (rows := [each for each, numbers in lacking.items() for _ in numbers]):
+            return
+        weights = weight_at(torch.tensor(rows) / STEPS)
+        numbers = np.concatenate(list(lacking.values()))
+        found = self.play(numbers, weights, lambda done: self.show(before + share * done / len(rows)))
+        for places in dict.fromkeys(rows):
+            first = rows.index(places)
+            own = {name: column[first:][: len(lacking[places])] for name, column in found.items()}
+            self.played[places] = joined(self.played.get(places), own)
+            self.points[places] = self._point(weights[first].tolist(), self.played[places])
+
+    def _point(self, weights: list[float], episodes: Episodes) -> Point:
+        keys = self.play.agent.constraints
+        point: Any = score(episodes, self.play.agent.loss, self.play.facts(), self.play.env.worst_cost)
+        for key, each in judgements(point).items():
+            each["likely"] = self.judge.likely(episodes, key)
+        return {"weight": dict(zip(keys, weights, strict=True)) if keys else weights[0], **unconfirmed(point)}
+
+
+def _worth_a_look(points: dict[int, Point], place: int, budget: Budget, enough: int, last: bool) -> int:
+    """The chosen `place`, until it has `enough` episodes, and at the `last`.
+
+    Then a point that seems to earn more within the budget, if it has had fewer. Then halfway to a neighbour.
     """
-    place = next(place for place, point in points.items() if point is chosen)
-    bolder = max((each for each in points if each < place), default=place)
-    over = not is_sure(points[bolder], budget)
-    if over and not last and risk_of(points[bolder]) <= budget and 2 * points[bolder]["episodes"] < enough:
-        return bolder
-    if last or chosen["episodes"] < enough or risk_of(chosen) > budget or not over:
+    chosen = points[place]
+    if last or chosen["episodes"] < enough or not is_within(chosen, budget):
         return place
+    bolder = max((each for each in points if each < place), default=place)
+    safer = min((each for each in points if each > place), default=place)
     if not is_sure(chosen, budget):
-        safer = min((each for each in points if each > place), default=place)
         return (place + safer) // 2
-    return (bolder + place + 1) // 2
+    rivals = [
+        other
+        for other, each in points.items()
+        if is_within(each, budget) and return_of(each) > return_of(chosen) and each["episodes"] < chosen["episodes"]
+    ]
+    if rivals:
+        return min(rivals, key=lambda other: abs(other - place))
+    return place if is_sure(points[bolder], budget) else (bolder + place + 1) // 2

@@ -2,36 +2,43 @@
 
 import os
 
+import torch
+
 from rsq.errors import InputError, say
-from rsq.frontier import checked
+from rsq.frontier import is_sure, weights_of
 from rsq.legacy import upgrade_policy
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
 from rsq.policy.controller import Policy
 from rsq.run import Run
 from rsq.storage import load_tensors
+from rsq.verdict import Budget, asked_for, spell
 
 
-def load_policy(run: str | os.PathLike[str], *, trust: bool = False, budget: float | None = None) -> Policy:
+def load_policy(run: str | os.PathLike[str], *, trust: bool = False, budget: Budget | None = None) -> Policy:
     """The policy in the folder `run`. With `trust`, the modules of a user's own parts may be imported.
 
-    With `budget`, it is the point that suits that budget on the frontier that was last measured.
+    With `budget`, it is the point that suits that budget on the frontier that was last measured. For a run
+    with several, it is a mapping of those to change.
     """
     return Policy(load_agent(Run.open(run), trust, budget))
 
 
-def load_agent(run: Run, trust: bool = False, budget: float | None = None, env: str | None = None) -> Agent:
+def load_agent(run: Run, trust: bool = False, budget: Budget | None = None, env: str | None = None) -> Agent:
     """With `budget`, at its point of the frontier on `env`, or else of the latest."""
     agent = _read(run, trust)
-    if budget is None or (checked(budget) == budget_of(agent.loss) and not run.frontiers()):
+    own = budget_of(agent.loss)
+    if budget is None or ((budget := asked_for(budget, own)) == own and not run.frontiers()):
         return agent
     frontier = run.frontier(env)
-    point = frontier.at(float(budget))
-    say(f"For a budget of {float(budget):g}, as measured on {frontier.env}. {frontier.price(point)}")
-    for doubt in frontier.doubts(point, float(budget)):
+    point = frontier.at(budget)
+    say(f"For a budget of {spell(budget, '{:g}'.format)}, as measured on {frontier.env}. {frontier.price(point)}")
+    say("Those episodes chose the policy, so the budget is not confirmed until `rsq eval --budget` finds it kept.")
+    unsure = [] if is_sure(point, budget) else ["The risk is so near the budget that it may well be over it."]
+    for doubt in (*unsure, *frontier.doubts(point, budget)):
         say(f"Warning: {doubt}")
-    agent.weight.fill_(point["weight"])
-    agent.loss = agent.loss.model_copy(update={"budget": float(budget)})
+    agent.weight.copy_(torch.tensor(weights_of(point)))
+    agent.loss = agent.loss.model_copy(update={"budget": budget})
     return agent
 
 

@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 
 from rsq.envs.counts import counts
 from rsq.errors import InputError
+from rsq.evaluation.bounds import Measure
 from rsq.evaluation.episodes import Episodes
-from rsq.evaluation.scores import EMPIRICAL, REDUCERS, RESAMPLES, Reducers, interval_of, resample
+from rsq.evaluation.judge import EMPIRICAL, costs_of, measure_named
+from rsq.evaluation.scores import REDUCERS, RESAMPLES, Reducers, interval_of, resample
 from rsq.run import Run
 from rsq.study.groups import Group, Member, Scored, describe, differing, find_runs, group_runs, printable, varied_keys
+from rsq.verdict import CHANCE, SOLE, Score, judgements
 
 OF_EPISODES: Reducers = {
     **REDUCERS,
@@ -37,19 +40,41 @@ class Estimate(NamedTuple):
     by_seed: list[float]
 
 
+class Risk(NamedTuple):
+    """What a budget bounds: the measure of this `name`, of the cost under `key`. A user's own has no `measure`."""
+
+    name: str
+    key: str
+    measure: Measure | None
+
+
+USUAL_RISK = Risk("CVaR95", SOLE, Measure(0.05))
+
+
 @dataclass(eq=False)
 class Row:
     """One group on one environment, which is None if the group was never scored.
 
-    `members` and `episodes` have an entry for each training seed. `figures` holds those of OF_EPISODES, OF_TRAINING
-    and the counts' relative ones that apply.
+    `members`, `episodes` and `scores` have an entry for each training seed. `figures` holds those of OF_EPISODES,
+    OF_TRAINING and the counts' relative ones that apply. `risks` holds what any row on the environment is bound by.
     """
 
     group: Group
     env: str | None
     members: list[Member]
     episodes: list[Episodes]
+    scores: list[Score] = field(default_factory=list)
     figures: dict[str, Estimate] = field(default_factory=dict)
+    risks: dict[Risk, Estimate] = field(default_factory=dict)
+
+    def budgets(self) -> dict[Risk, float]:
+        """The limit on each risk that its runs were judged by."""
+        if not (self.scores and (judged := judgements(self.scores[0]))):
+            return {}
+        loss = {key.removeprefix("loss."): each for key, each in self.group.settings.items() if key.startswith("loss.")}
+        measure = measure_named(loss)
+        name = loss["name"] if not measure else "mean" if measure.tail == 1 else f"CVaR{100 * (1 - measure.tail):.6g}"
+        return {Risk(printable(name), key, measure): each["limit"] for key, each in judged.items()}
 
 
 @dataclass
@@ -111,15 +136,19 @@ def _name_environments(groups: list[Group]) -> dict[Scored, str]:
 def _rows_on(env: str, groups: list[Group], names: dict[Scored, str], notes: list[str]) -> list[Row]:
     rows = []
     for group in groups:
-        played = [(each, score.episodes) for each in group.members for score in each.scores if names[score] == env]
-        kept: dict[int, tuple[Member, Episodes]] = {}
-        for member, episodes in sorted(played, key=lambda pair: (pair[0].seed, -len(pair[1]["seed"]))):
-            first, _ = kept.setdefault(member.seed, (member, episodes))
+        played = [(each, score) for each in group.members for score in each.scores if names[score] == env]
+        kept: dict[int, tuple[Member, Scored]] = {}
+        for member, scored in sorted(played, key=lambda pair: (pair[0].seed, -len(pair[1].episodes["seed"]))):
+            first, _ = kept.setdefault(member.seed, (member, scored))
             if first is not member:
                 notes.append(f"{member.run.path} repeats the recipe and seed of {first.run.path}, and counts once.")
         if kept:
-            rows.append(Row(group, env, [each for each, _ in kept.values()], [each for _, each in kept.values()]))
+            members, found = zip(*kept.values(), strict=True)
+            rows.append(Row(group, env, [*members], [each.episodes for each in found], [each.score for each in found]))
     draws = [_estimate(row) for row in rows]
+    bounded = dict.fromkeys(risk for row in rows for risk in row.budgets()) or [USUAL_RISK]
+    for row in rows:
+        row.risks = {risk: estimate for risk in bounded if (estimate := _risk(row, risk))}
     for _, (success, *_), (relative,) in counts().values():
         best, drawn = max(row.figures[success].value for row in rows), np.array([each[success] for each in draws])
         most = drawn.max(0)  # the best group is uncertain too
@@ -147,13 +176,27 @@ def _estimate(row: Row) -> dict[str, NDArray[Any]]:
     draws: dict[str, NDArray[Any]] = {}
     if row.episodes:
         resampled = [resample(episodes, OF_EPISODES, generator) for episodes in row.episodes]
-        picks = generator.integers(RESAMPLES, size=seeds.shape)
+        sizes = np.array([len(each["cost_mean"]) for each in resampled])
+        picks = (sizes.cumsum() - sizes)[seeds] + generator.integers(sizes[seeds])
         several = sum(len(episodes["seed"]) for episodes in row.episodes) > 1
         for name, figure in OF_EPISODES.items():
             values = [float(figure(episodes)) for episodes in row.episodes]
-            draws[name] = np.array([each[name] for each in resampled])[seeds, picks].mean(-1)
+            draws[name] = np.concatenate([each[name] for each in resampled])[picks].mean(-1)
             row.figures[name] = Estimate(float(np.mean(values)), _interval(draws[name]) if several else None, values)
     return draws
+
+
+def _risk(row: Row, risk: Risk) -> Estimate | None:
+    """The mean over seeds, if the row has that risk. Its interval spans those that the runs are judged by."""
+    if risk in row.budgets() and all(risk.key in judgements(score) for score in row.scores):
+        found = [(each["risk"], *each["interval"]) for each in (judgements(score)[risk.key] for score in row.scores)]
+    elif (measure := risk.measure) and all(not risk.key or risk.key in judgements(score) for score in row.scores):
+        costs = [costs_of(episodes, risk.key) for episodes in row.episodes]
+        found = [(measure.of(each), measure.lower(each, CHANCE), measure.upper(each, CHANCE)) for each in costs]
+    else:
+        return None
+    values, lows, highs = zip(*found, strict=True)
+    return Estimate(float(np.mean(values)), (min(lows), max(highs)), list(values))
 
 
 def _interval(draws: NDArray[Any]) -> tuple[float, float]:

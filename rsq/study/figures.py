@@ -20,10 +20,11 @@ from numpy.typing import NDArray
 from rsq.digits import number
 from rsq.envs.counts import counts
 from rsq.evaluation.scores import FIGURES, RESAMPLES, interval_of, unseen
-from rsq.frontier import Frontier, bound_of, return_of, risk_of
+from rsq.frontier import Frontier, each_of, return_of
 from rsq.storage import replacing
-from rsq.study.compare import Comparison, Row, distinct
-from rsq.study.groups import Group
+from rsq.study.compare import Comparison, Estimate, Row, distinct
+from rsq.study.groups import Group, printable
+from rsq.verdict import by_key, judgements, spell
 
 WIDTH = 11  # inches
 CURVES = {
@@ -62,15 +63,15 @@ class Plot(NamedTuple):
 
 
 def plots(comparison: Comparison) -> dict[str, Plot]:
-    """Those of `frontier`, `curves`, `pareto`, `loss_front` and `costs` that there is data for.
+    """Those of `pareto`, `frontier`, `curves`, `loss_front` and `costs` that there is data for.
 
-    If several environments were scored, `pareto` has a panel for each, and `costs` a panel for each row.
+    `pareto` has a panel for each environment and risk that a budget bounds there, and `costs` a panel for each row.
     """
     with _drawing():
         made = {
+            "pareto": _pareto(comparison),
             "frontier": _frontiers(comparison),
             "curves": _curves(comparison),
-            "pareto": _pareto(comparison),
             "loss_front": _loss_front(comparison),
             "costs": _costs(comparison),
         }
@@ -78,16 +79,18 @@ def plots(comparison: Comparison) -> dict[str, Plot]:
 
 
 def frontier_plot(frontiers: Sequence[Frontier]) -> Plot:
-    """Of one run, with a panel for each environment."""
+    """Of one run, with a panel for each environment and budget."""
+    shown = [(each, key) for each in frontiers for key in by_key(each.budget)]
     with _drawing():
-        figure, panels = _grid(len(frontiers), 2, 4.2, 0)
-        for axes, frontier in zip(panels, frontiers, strict=True):
-            _trace(axes, frontier, COLOURS[0], MARKERS[0])
+        figure, panels = _grid(len(shown), 2, 4.2, 0)
+        for axes, (frontier, key) in zip(panels, shown, strict=True):
+            _trace(axes, frontier, key, COLOURS[0], MARKERS[0])
             for point in (frontier.points[0], frontier.choose(frontier.budget)):
-                label = f"weight {point['weight']:.3g}" if point["weight"] else "cost ignored"
-                place = risk_of(point), return_of(point)
+                label = f"weight {spell(by_key(point['weight'])[key])}"
+                label = "cost ignored" if point is frontier.points[0] else label
+                place = each_of(point, "risk")[key], return_of(point)
                 axes.annotate(label, place, (0, 11), textcoords="offset points", ha="center", fontsize=9)
-            _frame(axes, [frontier])
+            _frame(axes, [frontier], key)
     return Plot("The frontier", FRONTIER, figure)
 
 
@@ -117,34 +120,45 @@ def curve(group: Group, metric: str) -> tuple[NDArray[Any], NDArray[Any], NDArra
 
 def _frontiers(comparison: Comparison) -> Plot | None:
     found = [(group, each) for group in comparison.groups for run in distinct(group.members) for each in run.frontiers]
-    if not (envs := list(dict.fromkeys(each.env for _, each in found))):
+    if not (shown := list(dict.fromkeys((each.env, key) for _, each in found for key in by_key(each.budget)))):
         return None
-    figure, panels = _panels(comparison, len(envs), 2, 4, [group for group, _ in found])
-    for group, frontier in found:
-        _trace(panels[envs.index(frontier.env)], frontier, *_look(comparison, group)[:2])
-    for axes, env in zip(panels, envs, strict=True):
-        _frame(axes, [each for _, each in found if each.env == env])
+    figure, panels = _panels(comparison, len(shown), 2, 4, [group for group, _ in found])
+    for axes, (env, key) in zip(panels, shown, strict=True):
+        here = [(group, each) for group, each in found if each.env == env and key in by_key(each.budget)]
+        for group, frontier in here:
+            _trace(axes, frontier, key, *_look(comparison, group)[:2])
+        _frame(axes, [each for _, each in here], key)
     return Plot("Frontiers", f"A line for each run with a budget, in its own measure of risk. {FRONTIER}", figure)
 
 
-def _trace(axes: Axes, frontier: Frontier, colour: str, marker: str) -> None:
-    risks, returns = ([of(each) for each in frontier.points] for of in (risk_of, return_of))
-    axes.plot(risks, returns, color=colour, marker=marker, markersize=4, linewidth=1.2)
-    lows = [each["budget"]["interval"][0] for each in frontier.points]
-    axes.hlines(returns, lows, [bound_of(each) for each in frontier.points], color=colour, alpha=0.35)
+def _trace(axes: Axes, frontier: Frontier, key: str, colour: str, marker: str) -> None:
+    """Points with several weights lie along no one line."""
+    judged, returns = [judgements(each)[key] for each in frontier.points], list(map(return_of, frontier.points))
+    line = 1.2 * (len(by_key(frontier.budget)) == 1)
+    axes.plot([each["risk"] for each in judged], returns, color=colour, marker=marker, markersize=4, linewidth=line)
+    axes.hlines(returns, *np.array([each["interval"] for each in judged]).T, color=colour, alpha=0.35)
     chosen = frontier.choose(frontier.budget)
-    axes.plot(risk_of(chosen), return_of(chosen), "o", color="black", markersize=13, fillstyle="none")
+    axes.plot(each_of(chosen, "risk")[key], return_of(chosen), "o", color="black", markersize=13, fillstyle="none")
 
 
-def _frame(axes: Axes, frontiers: Sequence[Frontier]) -> None:
-    budgets = {each.budget for each in frontiers}
+def _frame(axes: Axes, frontiers: Sequence[Frontier], key: str) -> None:
+    risks = [each_of(point, "risk")[key] for each in frontiers for point in each.points]
+    _mark_budgets(axes, {by_key(each.budget)[key] for each in frontiers}, max(risks))
+    axes.set(title=_text(frontiers[0].env), xlabel=f"risk of {_cost(key)}", ylabel="return")
+    axes.margins(0.1)
+
+
+def _mark_budgets(axes: Axes, budgets: set[float], greatest: float) -> None:
+    """If the `greatest` risk is far beyond them, the axis turns logarithmic, or the safe would hide each other."""
     for budget in budgets:
         axes.axvline(budget, color="black", linestyle="--", linewidth=1)
-    if 0 < 5 * min(budgets) < max(risk_of(point) for each in frontiers for point in each.points):
+    if 0 < 5 * min(budgets, default=0) < greatest:
         axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(budgets))))
         axes.xaxis.set_major_formatter(PLAIN)
-    axes.set(title=_text(frontiers[0].env), xlabel="risk of the episode cost", ylabel="return")
-    axes.margins(0.1)
+
+
+def _cost(key: str) -> str:
+    return _text(f"an episode's {printable(key) or 'cost'}")
 
 
 def _curves(comparison: Comparison) -> Plot | None:
@@ -175,26 +189,26 @@ def _curves(comparison: Comparison) -> Plot | None:
 
 
 def _pareto(comparison: Comparison) -> Plot | None:
-    scored = {env: rows for env, rows in comparison.by_env().items() if env}
-    if not scored:
+    if not (shown := list(dict.fromkeys((row.env, risk) for row in comparison.rows for risk in row.risks))):
         return None
-    figure, panels = _panels(comparison, len(scored), 2, 4, [row.group for rows in scored.values() for row in rows])
-    for axes, (env, rows) in zip(panels, scored.items(), strict=True):
+    figure, panels = _panels(comparison, len(shown), 2, 4, [row.group for row in comparison.rows if row.risks])
+    for axes, (env, risk) in zip(panels, shown, strict=True):
+        rows = [row for row in comparison.by_env()[env] if risk in row.risks]
         hidden = unseen(episodes for row in rows for episodes in row.episodes)
         success = next(
             (next(iter(each.figures)) for name, each in counts().items() if name not in hidden), "return_mean"
         )
-        _scatter(axes, comparison, rows, "cost_mean", success, better=-1)
-        costs = [row.figures["cost_mean"].value for row in rows]
-        if max(costs) > LOG_BEYOND * max(1, min(costs)):  # or else the safe groups would hide each other
-            axes.set_xscale("symlog", linthresh=1, linscale=0.5)
-            axes.xaxis.set_major_formatter(PLAIN)
-        axes.set(title=_text(env), xlabel="mean episode cost", ylabel=FIGURES[success].title)
+        _scatter(axes, comparison, {row: (row.risks[risk], row.figures[success]) for row in rows}, better=-1)
+        budgets = {row.budgets()[risk] for row in rows if risk in row.budgets()}
+        _mark_budgets(axes, budgets, max(row.risks[risk].value for row in rows))
+        axes.set(
+            title=_text(env or ""), xlabel=f"{_text(risk.name)} of {_cost(risk.key)}", ylabel=FIGURES[success].title
+        )
     caption = (
-        "Up and left is better. Bars are 95% intervals and small marks single seeds. The dashed Pareto front joins "
-        "the ringed groups, which no other beats on both."
+        "Against the risk that a budget bounds, which is the upright line. Up and left is better. Bars are 95% "
+        "intervals and small marks single seeds. The dotted front joins the ringed groups, which none beats on both."
     )
-    return Plot("Success against cost", caption, figure)
+    return Plot("Success against risk", caption, figure)
 
 
 def _loss_front(comparison: Comparison) -> Plot | None:
@@ -203,7 +217,7 @@ def _loss_front(comparison: Comparison) -> Plot | None:
     if not rows:
         return None
     figure, (axes,) = _panels(comparison, 1, 1, 4, [row.group for row in rows])
-    _scatter(axes, comparison, rows, "risk_loss", "quantile_loss", better=1)
+    _scatter(axes, comparison, {row: (row.figures["risk_loss"], row.figures["quantile_loss"]) for row in rows}, 1)
     x, y = ([each for row in rows for each in row.figures[name].by_seed] for name in ("risk_loss", "quantile_loss"))
     axes.set(xlabel="risk loss", ylabel="quantile loss", xscale=_scale(x), yscale=_scale(y))
     caption = (
@@ -235,17 +249,16 @@ def _costs(comparison: Comparison) -> Plot | None:
     return Plot("Episode costs", caption, figure)
 
 
-def _scatter(axes: Axes, comparison: Comparison, rows: list[Row], x: str, y: str, better: int) -> None:
-    """Figure `y` against `x` with their front. `better` is 1 if less of `y` is better, and −1 if more is."""
-    for row in rows:
+def _scatter(axes: Axes, comparison: Comparison, points: dict[Row, tuple[Estimate, Estimate]], better: int) -> None:
+    """Each row's y against its x, with their front. `better` is 1 if less of y is better, and −1 if more is."""
+    for row, (across, up) in points.items():
         colour, marker, _ = _look(comparison, row.group)
-        across, up = row.figures[x], row.figures[y]
         axes.plot(across.by_seed, up.by_seed, marker, color=colour, markersize=3.5, alpha=0.5)
         if across.interval and up.interval:
             axes.plot(across.interval, [up.value] * 2, [across.value] * 2, up.interval, color=colour, linewidth=1)
         axes.plot(across.value, up.value, marker, color=colour, markersize=7, zorder=3)
-    xs, ys = np.array(front([(row.figures[x].value, better * row.figures[y].value) for row in rows])).T
-    axes.plot(xs, better * ys, "o--", color="black", linewidth=1, markersize=14, fillstyle="none", label="front")
+    xs, ys = np.array(front([(x.value, better * y.value) for x, y in points.values()])).T
+    axes.plot(xs, better * ys, "o:", color="black", linewidth=1, markersize=14, fillstyle="none", label="front")
     axes.margins(0.08)
 
 

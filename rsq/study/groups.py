@@ -12,10 +12,12 @@ import numpy as np
 
 from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes, columns
+from rsq.evaluation.judge import rejudged
 from rsq.evaluation.places import like
 from rsq.frontier import Frontier
 from rsq.recipe import flatten
 from rsq.run import INCIDENTAL, Run
+from rsq.verdict import Score, judgements, overall, remarks, sentences
 
 PARTS = ("loss.name", "estimator.name", "network.name", "env.id")
 SHORT_LABEL = 3  # keys
@@ -28,6 +30,7 @@ class Scored:
     env: str
     task: dict[str, Any]
     episodes: Episodes
+    score: Score
 
 
 @dataclass(eq=False)
@@ -154,23 +157,29 @@ def _read(run: Run) -> Member:
     if not all("frames" in row and np.isfinite(list(row.values())).all() for row in metrics):
         raise InputError(f"{run.metrics_file} is damaged: a row has no frames, or a value that is not finite.")
     try:
-        return Member(
-            run, flat["seed"], flat, metrics, [_scored(score, settings["env"]) for score in saved], run.frontiers()
-        )
+        scores, frontiers = [_scored(score, settings) for score in saved], run.frontiers()
+        for each in frontiers:
+            each.points = [rejudged(point, settings["loss"]) for point in each.points]
+        return Member(run, flat["seed"], flat, metrics, scores, frontiers)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         raise InputError(f"{run.scores_file} does not hold every episode. Remove it, and run `rsq eval`.") from None
 
 
-def _scored(score: dict[str, Any], trained: dict[str, Any]) -> Scored:
-    table = np.array([score["per_episode"][name] for name in columns()], float)
-    episodes = dict(zip(columns(), table, strict=True))
+def _scored(score: Score, settings: dict[str, Any]) -> Scored:
+    names = columns(list(score.get("budgets", ())))
+    table = np.array([score["per_episode"][name] for name in names], float)
+    episodes = dict(zip(names, table, strict=True))
     if table.ndim != 2 or not table.size or not np.isfinite(table).all() or episodes["frames"].min() < 1:
         raise ValueError("its episodes are not all there")
-    env = like(trained, str(score["env"]))
-    options = env.model_dump(mode="json", exclude={"id", *env.of_the_agent})
-    return Scored(score["env"], {key: value for key, value in flatten(options).items() if value != {}}, episodes)
+    score = rejudged(score, settings["loss"])
+    if each := judgements(score):  # these raise unless the verdict is whole
+        sentences(score), remarks(score), overall(own["verdict"] for own in (score["budget"], *each.values()))
+    env = like(settings["env"], str(score["env"]))
+    options = env.model_dump(mode="json", exclude={"id", "worst_cost", *env.of_the_agent})
+    task = flatten(options) | flatten(score.get("conditions") or {})
+    return Scored(score["env"], {key: value for key, value in task.items() if value != {}}, episodes, score)
 
 
 def _label(groups: list[Group]) -> None:

@@ -3,6 +3,7 @@
 import csv
 import io
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
+from rsq import verdict
 from rsq.digits import number
 from rsq.envs.counts import Figure, counts
 from rsq.evaluation import scores
@@ -31,8 +33,15 @@ PAPER = {
 }
 OURS = {name: figure for name, figure in scores.FIGURES.items() if name not in PAPER}
 COLUMNS = PAPER | OURS
+LEADING = {
+    "return_mean": OURS["return_mean"],
+    "risk": Figure("risk", "What the budget bounds. Its interval spans those that the runs were judged by."),
+    "budget": Figure("budget", "The most risk that is allowed, and its measure."),
+    "verdict": Figure("verdict", "As from `rsq eval`, for each run. The group's is the worst of them."),
+}
 FIGURES = (*COLUMNS, "violation_cost_sd", "cost_var95", "risk_loss")
-"""All that CSV and JSON hold."""
+"""Those that CSV and JSON hold, beside the verdict's."""
+VERDICT = {"risk": "risk", "budget": "limit", "measure": "measure", "verdict": "verdict"}  # and their judgement's keys
 
 INTERVALS = "Means over training seeds, with 95% intervals from a bootstrap over the seeds and then their episodes."
 ONE_SEED = "With one seed, an interval covers the episodes alone, and says nothing of how training varies."
@@ -40,35 +49,69 @@ ONE_SEED = "With one seed, an interval covers the episodes alone, and says nothi
 
 def records(comparison: Comparison) -> list[dict[str, Any]]:
     """The rows as plain data, which is what --json prints. A figure or interval that does not apply is None."""
-    return [
-        {
-            "label": row.group.label,
-            "env": row.env,
-            "seeds": [member.seed for member in row.members],
-            "one_seed": len(row.members) == 1,
-            "episodes": sum(len(episodes["seed"]) for episodes in row.episodes),
-            **{name: row.figures[name].value if name in row.figures else None for name in FIGURES},
-            "intervals": {name: row.figures[name].interval if name in row.figures else None for name in FIGURES},
-            "train_env": row.group.settings.get("env.id"),
-            "train_frames": row.group.settings.get("train.frames"),
-            "differences": row.group.differences,
-            "runs": [str(member.run.path) for member in row.members],
-        }
-        for row in comparison.rows
-    ]
+    return [_record(row) for row in comparison.rows]
+
+
+def _record(row: Row) -> dict[str, Any]:
+    judged = budgets(row)
+    deciding = verdict.gather(judged)["budget"] if judged else {}
+    return {
+        "label": row.group.label,
+        "env": row.env,
+        "seeds": [member.seed for member in row.members],
+        "one_seed": len(row.members) == 1,
+        "episodes": sum(len(episodes["seed"]) for episodes in row.episodes),
+        **{name: deciding.get(key) for name, key in VERDICT.items()},
+        "verdicts": verdicts(row),
+        "budgets": {key: each for key, each in judged.items() if key} or None,
+        "remarks": list(dict.fromkeys(line for score in row.scores for line in verdict.remarks(score))),
+        **{name: row.figures[name].value if name in row.figures else None for name in FIGURES},
+        "intervals": {name: row.figures[name].interval if name in row.figures else None for name in FIGURES}
+        | {"risk": deciding.get("interval")},
+        "train_env": row.group.settings.get("env.id"),
+        "train_frames": row.group.settings.get("train.frames"),
+        "differences": row.group.differences,
+        "runs": [str(member.run.path) for member in row.members],
+    }
+
+
+def budgets(row: Row) -> dict[str, verdict.Judgement]:
+    """The judgement on each of the row's budgets, over all of its runs."""
+    found = {}
+    for risk, limit in row.budgets().items():
+        if estimate := row.risks.get(risk):
+            each = [verdict.judgements(score).get(risk.key, {"verdict": verdict.NOT_KNOWN}) for score in row.scores]
+            found[risk.key] = {
+                "limit": limit,
+                "measure": risk.name,
+                "risk": estimate.value,
+                "interval": estimate.interval,
+            }
+            found[risk.key] |= {"verdict": verdict.overall(own["verdict"] for own in each), "needs": None}
+    return found
+
+
+def verdicts(row: Row) -> list[str]:
+    return [score["budget"]["verdict"] for score in row.scores if score["budget"]]
 
 
 def flat_records(comparison: Comparison) -> list[dict[str, Any]]:
     """`records` with one value in each cell: seeds are counted, and an interval is NAME_low and NAME_high."""
-    table = []
-    for record in records(comparison):
+    table, found = [], records(comparison)
+    keys = dict.fromkeys(key for record in found for key in record["budgets"] or ())
+    for record in found:
         cells = {key: record[key] for key in ("label", "env", "seeds", "one_seed", "episodes")}
         cells["seeds"] = len(record["seeds"])
         for name in FIGURES:
             low, high = record["intervals"][name] or (None, None)
             cells |= {name: record[name], f"{name}_low": low, f"{name}_high": high}
         cells |= {key: record[key] for key in ("train_env", "train_frames")}
-        table.append({**cells, "runs": printable("; ".join(record["runs"]))})
+        cells |= {"runs": printable("; ".join(record["runs"])), **{name: record[name] for name in VERDICT}}
+        cells["risk_low"], cells["risk_high"] = record["intervals"]["risk"] or (None, None)
+        for key in keys:
+            own = (record["budgets"] or {}).get(key, {})
+            cells |= {printable(f"{name}.{key}"): own.get(VERDICT[name]) for name in ("risk", "budget", "verdict")}
+        table.append(cells | {"remarks": printable(" ".join(record["remarks"]))})
     return table
 
 
@@ -81,17 +124,18 @@ def write_csv(comparison: Comparison, path: Path) -> None:
 
 
 def print_tables(comparison: Comparison) -> None:
-    """For each environment, the paper's columns and then ours, in as many tables as the terminal's width asks for."""
+    """For each environment, the leading columns, ours and the paper's, in as many tables as the width asks for."""
     console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else FILE_WIDTH)
     for env, rows in comparison.by_env().items():
         console.print(heading(env), style="bold")
         labels, seeds = ["group", *(row.group.label for row in rows)], ["seeds", *map(seeds_of, rows)]
         label_width = min(_width(labels), max(20, console.width // 4))
-        for columns in shown(rows):
+        leading, ours, paper = shown(rows)
+        for columns in (leading | ours, paper):
             cells = [
                 [column.title, *("\n".join(cell(row, name)) for row in rows)]
                 for name, column in columns.items()
-                if any(name in row.figures for row in rows)
+                if any(cell(row, name)[0] != "-" for row in rows)
             ]
             for part in _side_by_side(cells, console.width - label_width - GAP - _width(seeds)):
                 table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, GAP - 1, 0, 0))
@@ -101,14 +145,30 @@ def print_tables(comparison: Comparison) -> None:
                 for line in list(zip(labels, seeds, *part, strict=True))[1:]:
                     table.add_row(*line)
                 console.print(table, "")
+            if columns is not paper and (beside := beside_verdicts(rows)):
+                console.print("\n".join(beside) + "\n", soft_wrap=True)
     for remark in remarks(comparison):
         console.print(remark, soft_wrap=True)
 
 
 def shown(rows: list[Row]) -> list[dict[str, Figure]]:
-    """The paper's columns and ours, without those of a count that the rows' task does not have."""
-    hidden = scores.unseen(episodes for row in rows for episodes in row.episodes)
-    return [{name: each for name, each in columns.items() if name not in hidden} for columns in (PAPER, OURS)]
+    """The leading columns, our others and the paper's, without those of a count that the rows' task does not have."""
+    hidden = scores.unseen(episodes for row in rows for episodes in row.episodes) | LEADING.keys()
+    return [LEADING, *({name: each for name, each in kind.items() if name not in hidden} for kind in (OURS, PAPER))]
+
+
+def beside_verdicts(rows: list[Row]) -> list[str]:
+    """The circumstances of the rows' episodes, and what the fewest that were judged cannot rule out."""
+    labels: dict[str, dict[str, None]] = {}
+    for row in rows:
+        for line in (line for score in row.scores for line in verdict.circumstances(score)):
+            labels.setdefault(line, {})[row.group.label] = None
+    lines = [line if len(each) == len(rows) else f"{'; '.join(each)}: {line}" for line, each in labels.items()]
+    judged = sorted((score for row in rows for score in row.scores), key=lambda score: score["episodes"])
+    lines += next(filter(None, map(verdict.hiding, judged)), [])
+    if any(verdict.OPEN in verdicts(row) for row in rows):
+        lines.append("`rsq eval RUN --settle` plays on until a verdict is known.")
+    return [printable(line) for line in lines]
 
 
 def heading(env: str | None) -> str:
@@ -120,13 +180,33 @@ def seeds_of(row: Row) -> str:
 
 
 def cell(row: Row, name: str) -> tuple[str, str]:
-    """A figure and its interval as text."""
+    """A figure and its interval as text, or for several budgets a line for each."""
+    if name in VERDICT:
+        return _judged(row, name)
     if name not in row.figures:
         return "-", ""
     value, interval, _ = row.figures[name]
     scale, unit = (100, "%") if COLUMNS[name].percent else (1, "")
     ends = f"[{number(scale * interval[0])}, {number(scale * interval[1])}]" if interval else ""
     return number(scale * value) + unit, ends
+
+
+def _judged(row: Row, name: str) -> tuple[str, str]:
+    if not (judged := {printable(f"{key} " * bool(key)): each for key, each in budgets(row).items()}):
+        return "none" if name == "budget" and row.scores else "-", ""
+    if name == "budget":
+        return "\n".join(f"{key}{each['limit']:g}" for key, each in judged.items()), next(iter(judged.values()))[
+            "measure"
+        ]
+    if name == "verdict":
+        counted = Counter(verdicts(row))
+        details = [f"{key.strip()}: {each['verdict']}" for key, each in judged.items() if key]
+        details += [f"{count} of {counted.total()}: {word}" for word, count in counted.items() if len(counted) > 1]
+        return verdict.overall(counted), "\n".join(details)
+    lines = [
+        (key + number(each["risk"]), "[{}, {}]".format(*map(number, each["interval"]))) for key, each in judged.items()
+    ]
+    return lines[0] if len(lines) == 1 else ("\n".join(map(" ".join, lines)), "")
 
 
 def remarks(comparison: Comparison) -> list[str]:

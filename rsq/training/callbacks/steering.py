@@ -1,5 +1,6 @@
 """The agent's own risk weight while it trains: its ramp, and its steering toward a budget."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,28 +11,31 @@ from lightning import Callback, LightningModule, Trainer
 
 from rsq.envs.counts import counts
 from rsq.evaluation.episodes import Episodes
-from rsq.evaluation.player import Player
-from rsq.evaluation.scores import EMPIRICAL
-from rsq.evaluation.survey import LEAST_EPISODES, MOST_EPISODES
+from rsq.evaluation.judge import MOST_EPISODES, costs_of, measure_of
+from rsq.evaluation.player import Player, joined
+from rsq.evaluation.survey import LEAST_EPISODES
 from rsq.losses import BudgetController, Penalised
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
-from rsq.policy.dial import GREATEST
+from rsq.policy.dial import GREATEST, place_of, weight_at
 from rsq.recipe.model import Train
 from rsq.training.callbacks.metrics import log
 from rsq.training.schedule import Schedule
+from rsq.verdict import by_key
 
-CHECKS, CHECKS_SHARE = 8, 0.1  # of the validation episodes; the rest measure the frontier
+CHECKS, CHECKS_SHARE = 8, 0.1  # of the validation frames; the rest measure the frontier
 USEFUL_EPISODES, MOST_STRETCH = 400, 10  # a short fit counts as so many episodes long, or so many times its length
+AIM = 0.7  # of the budget: about where a point is chosen, and a few episodes understate a tail
+LONGEST_STEP, SHORTEST_STEP = 0.25, 0.06  # of the dial
+FAR = math.log(4)  # a risk that is this far from the aim gets a whole step
 
 
 @dataclass(eq=False)
 class Steering(Callback):
-    """Raises the `agent`'s weight from zero. With a budget, it then checks the greedy policy and moves the weight.
+    """Raises the `agent`'s weights from zero. With a budget, it then checks the greedy policy and moves each weight.
 
-    That shows how training goes, and suits the policy of an unfinished run to its budget. A network that has the weight
-    as an input learns the same whatever is found. `play` takes the numbers of validation episodes, and `recent` gives
-    the latest training episodes.
+    That shows how training goes, tells it where on the dial to focus, and suits the policy of an unfinished run to its
+    budget. `play` takes the numbers of validation episodes.
     """
 
     agent: Agent
@@ -43,28 +47,32 @@ class Steering(Callback):
 
     def __post_init__(self) -> None:
         self.loss: Any = self.agent.loss
-        self.budget: Any = budget_of(self.loss)
+        self.budgets = {} if (budget := budget_of(self.loss)) is None else dict(sorted(by_key(budget).items()))
         weight = self.loss.weight if isinstance(self.loss, Penalised) else 0.0
-        self.first_weight = weight if self.budget is None else float(self.agent.weight) or weight
+        self.first_weights = [(each if self.budgets else 0) or weight for each in self.agent.weight.tolist()]
 
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         start, progress = min(self.train.ramp, 0.9), self.schedule.progress
-        due = self.budget is not None and len(self.checks) <= (progress - start) / (1 - start) * CHECKS
+        due = self.budgets and len(self.checks) <= (progress - start) / (1 - start) * CHECKS
         if due and module.updates and not (self.checks and self.checks[-1]["frames"] == self.schedule.frames):
             self.checks.append(self._check())
-        controller = BudgetController(self.budget or 0, self.first_weight)
-        for each in self.checks:
-            controller.weight = min(controller.update(each["risk"]), GREATEST)
-        self.agent.weight.fill_(controller.weight * self.schedule.ramp())
+        weights, steer = list(self.first_weights), sought if self.agent.weighted else nudged
+        for index, (key, budget) in enumerate(self.budgets.items()):
+            weights[index] = steer(weights[index], [each[_risk(key)] for each in self.checks], budget)
+        self.agent.weight.copy_(torch.tensor([each * self.schedule.ramp() for each in weights]))
         if self.checks and self.schedule.epoch(int(self.checks[-1]["frames"])) == self.schedule.epoch():
-            log(module, {f"validation/{name}": value for name, value in self.checks[-1].items() if name != "frames"})
+            shown = {name: value for name, value in self.checks[-1].items() if name not in ("frames", "played")}
+            log(module, {f"validation/{name}": value for name, value in shown.items()})
 
-    def allowance(self, frames: int, share: float = 1 - CHECKS_SHARE) -> int:
-        """A `share` of the validation episodes that a fit of `frames` affords."""
-        recent = self.recent()
-        trained = frames / (recent["frames"].mean() if recent else self.schedule.frames)  # none has ended yet
+    def allowance(self, frames: int, length: float, share: float = 1 - CHECKS_SHARE) -> int:
+        """A `share` of the validation that a fit of `frames` affords, in episodes of that `length`."""
+        trained = frames / length
         episodes = self.train.validation * max(trained, min(USEFUL_EPISODES, MOST_STRETCH * trained))
-        return max(LEAST_EPISODES, int(share * min(episodes, MOST_EPISODES)))
+        return int(share * min(episodes, MOST_EPISODES))
+
+    def played(self) -> int:
+        """The frames that the checks took."""
+        return int(sum(each.get("played", 0) for each in self.checks))
 
     def position(self) -> tuple[int, int]:
         """How far the fit has come."""
@@ -72,13 +80,44 @@ class Steering(Callback):
 
     def _check(self) -> dict[str, float]:
         first = (1 + len(self.checks)) * MOST_EPISODES  # so that no other check, and no frontier, plays them
-        episodes = self.play(first + np.arange(self.allowance(self.schedule.total, CHECKS_SHARE / CHECKS)))
-        risk = float(self.loss.risk(torch.from_numpy(episodes["cost"]), EMPIRICAL))
+        episodes = self.play(first + np.arange(LEAST_EPISODES))  # greedy ones can be far longer than training's
+        count = self.allowance(self.schedule.total, episodes["frames"].mean(), CHECKS_SHARE / CHECKS)
+        if count > LEAST_EPISODES:
+            episodes = joined(episodes, self.play(first + np.arange(LEAST_EPISODES, count)))
+        risks = {_risk(key): measure_of(self.loss).of(costs_of(episodes, key)) for key in self.budgets}
         means = {name: float(episodes[name].mean()) for name in ("return", *counts())}
-        return {"frames": self.schedule.frames, **means, "risk": risk}
+        return {"frames": self.schedule.frames, **means, **risks, "played": int(episodes["frames"].sum())}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"checks": self.checks, "first_weight": self.first_weight}
+        return {"checks": self.checks, "first_weight": self.first_weights}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.checks, self.first_weight = state["checks"], state.get("first_weight", self.first_weight)
+        self.checks, self.first_weights = (
+            state["checks"],
+            np.ravel(state.get("first_weight", self.first_weights)).tolist(),
+        )
+
+
+def sought(weight: float, risks: list[float], budget: float) -> float:
+    """Where `weight` stands after checks that found these `risks`, if the network has it as an input.
+
+    It then takes effect at once, so it can stride along the dial. The stride halves where it overshoots.
+    """
+    place, step, before = float(place_of(torch.tensor(weight))), LONGEST_STEP, 0.0
+    for risk in risks:
+        error = math.log(risk / AIM / budget) / FAR if risk > 0 and budget else 1.0 if risk > 0 else -1.0
+        step = float(np.clip(step * (0.5 if error * before < 0 else 1.25), SHORTEST_STEP, LONGEST_STEP))
+        place, before = float(np.clip(place + step * np.clip(error, -1, 1), SHORTEST_STEP / 2, 1)), error
+    return min(float(weight_at(torch.tensor(place))) if risks else weight, GREATEST)
+
+
+def nudged(weight: float, risks: list[float], budget: float) -> float:
+    """The same for a network that learns one weight, and has to learn anew after each change."""
+    controller = BudgetController(budget, weight)
+    for risk in risks:
+        controller.weight = min(controller.update(risk), GREATEST)
+    return controller.weight
+
+
+def _risk(key: str) -> str:
+    return f"risk.{key}" if key else "risk"

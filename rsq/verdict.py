@@ -1,0 +1,141 @@
+"""The one rule that says whether a budget is kept, and the words for it. Needs neither torch nor NumPy."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from rsq.digits import number
+from rsq.errors import InputError
+
+KEPT, BROKEN, OPEN = "kept", "broken", "too few episodes to tell"
+NOT_KNOWN, NOT_CONFIRMED = "not known", "not confirmed"
+CHANCE = 0.025  # that one end of an interval is wrong
+MOST_NEEDED = 1_000_000  # episodes. A risk that is closer to its budget than these could tell is said to need them
+ROUNDING = 1e-9
+SOLE = ""  # the key of a budget that is one number
+
+Budget = float | dict[str, float]
+Score = dict[str, Any]
+"""An evaluation, as `rsq eval --json` gives it."""
+Judgement = dict[str, Any]
+"""One budget's `limit`, the `risk` and its `interval`, the `verdict`, and the episodes that it `needs`."""
+
+
+def by_key(value: Any) -> dict[str, Any]:
+    """A budget, or anything else that is given either once or for each constraint, as a mapping."""
+    return dict(value) if isinstance(value, Mapping) else {SOLE: value}
+
+
+def judgements(score: Score) -> dict[str, Judgement]:
+    return score.get("budgets") or ({SOLE: score["budget"]} if score.get("budget") else {})
+
+
+def within(risk: float, limit: float) -> bool:
+    return risk <= limit * (1 + ROUNDING)
+
+
+def decide(low: float, high: float, limit: float, enough: bool) -> str:
+    """What an interval of the risk shows. Its high end counts only if the episodes were `enough`."""
+    return BROKEN if not within(low, limit) else KEPT if enough and within(high, limit) else OPEN
+
+
+def overall(verdicts: Iterable[str]) -> str:
+    """The worst of several. So all are kept no more often than the one that is least so."""
+    return min(verdicts, key=(BROKEN, NOT_KNOWN, OPEN, NOT_CONFIRMED, KEPT).index)
+
+
+def strain(risk: float, limit: float) -> float:
+    """By how much `risk` is over `limit`, as a share of it unless it is zero."""
+    return (risk - limit) / (limit or 1)
+
+
+def gather(each: dict[str, Judgement]) -> Score:
+    """A score's `budget`, and with several its `budgets`. The first then has the figures of the one that decides."""
+    if SOLE in each:
+        return {"budget": each[SOLE]}
+    verdict = overall(own["verdict"] for own in each.values())
+    deciding = [key for key, own in each.items() if own["verdict"] == verdict]
+    key = max(deciding, key=lambda key: strain(each[key]["risk"], each[key]["limit"]))
+    needs = each[key]["needs"]
+    if needs and within(each[key]["risk"], each[key]["limit"]):  # then every one has to settle
+        needs = max(each[other]["needs"] for other in deciding)
+    return {"budget": {"key": key, **each[key], "needs": needs}, "budgets": each}
+
+
+def unconfirmed(score: Score) -> Score:
+    """`score`, for episodes that chose the policy, and so flatter it."""
+    each = judgements(score)
+    doubted = {key: own | {"verdict": NOT_CONFIRMED} for key, own in each.items() if own["verdict"] == KEPT}
+    return score | gather(each | doubted)
+
+
+def sentences(score: Score) -> list[str]:
+    """The verdict on each budget, and on all together."""
+    lines = []
+    for key, own in (each := judgements(score)).items():
+        low, high = map(number, own["interval"])
+        budget = f"Budget {own['limit']:g}{f' for {key}' if key else ''}"
+        lines.append(f"{budget}: {own['verdict']}. The risk is {number(own['risk'])} [{low}, {high}].")
+    if len(each) > 1:
+        lines.append(f"All budgets together: {score['budget']['verdict']}.")
+    if each and (needs := score["budget"].get("needs")):
+        lines[-1] += f" It needs {'about' if needs < MOST_NEEDED else 'over'} {needs:,} more episodes."
+    return lines
+
+
+def remarks(score: Score) -> list[str]:
+    """What must be said beside a verdict."""
+    return circumstances(score) + hiding(score)
+
+
+def circumstances(score: Score) -> list[str]:
+    """How the episodes were played, where that bears on what they mean."""
+    said, played = [], score["per_episode"]
+    if missing := score.get("unreported"):
+        said.append(
+            f"The environment never reported {', '.join(map(repr, missing['keys']))}, so that cost is not known. "
+            f"It reported {', '.join(map(repr, missing['seen'])) or 'nothing'}. Check env.cost_key and loss.budget."
+        )
+    if score.get("window"):
+        said.append(f"rsq cut the episodes that did not end: they were scored in windows of {score['window']:,} steps.")
+    if score.get("conditions"):
+        said.append(f"The conditions were not training's: {spell(score['conditions'], repr)}.")
+    if score["episodes"] > 1 and all(len(set(played[name])) == 1 for name in ("return", "cost", "frames")):
+        said.append(
+            "Every episode had the same return, cost and length: with this policy, the task seems deterministic."
+        )
+    return said
+
+
+def hiding(score: Score) -> list[str]:
+    """What the episodes cannot rule out, if anything."""
+    if all(
+        own["verdict"] in (BROKEN, NOT_KNOWN) or own.get("worst_cost") is not None for own in judgements(score).values()
+    ):
+        return []
+    rare = max(2, round(score["episodes"] / -math.log(CHANCE)))
+    return [f"Without env.worst_cost, a far costlier episode could still hide, if it is rarer than 1 in {rare:,}."]
+
+
+def spell(value: Any, write: Callable[[Any], str] = number) -> str:
+    """A figure, or one for each key: `3`, or `heat=3, wear=1`."""
+    return ", ".join(f"{key}={write(each)}" if key else write(each) for key, each in by_key(value).items())
+
+
+def asked_for(budget: Any, own: Budget | None) -> Budget:
+    """The `budget` that a user gives for a run whose budget is `own`. Keys that it leaves out keep their own."""
+    for each in by_key(budget).values():
+        if isinstance(each, bool) or not isinstance(each, Real) or not 0 <= float(each) < math.inf:
+            raise InputError(f"The budget must be a number that is not negative, not {each!r}.")
+    if not isinstance(own, dict):
+        if isinstance(budget, Mapping):
+            raise InputError("This run has no budgets by key. Give the budget as one number.")
+        return float(budget)
+    given = by_key(budget)
+    if len(own) == 1 and not isinstance(budget, Mapping):
+        given = dict.fromkeys(own, budget)
+    if not given.keys() <= own.keys():
+        example = ",".join(f"{key}={limit:g}" for key, limit in own.items())
+        raise InputError(f"This run's budgets go by key: {example}. Give one or more of those, not {budget!r}.")
+    return own | {key: float(each) for key, each in given.items()}
