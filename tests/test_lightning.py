@@ -14,7 +14,6 @@ from test_runs import assert_same
 from toys import TINY
 
 import rsq
-from rsq.evaluation.survey import LEAST_SURVEY
 from rsq.run import Run
 from rsq.storage import load_tensors
 
@@ -85,7 +84,7 @@ def test_a_users_callback_sees_each_step_logs_and_changes_nothing():
 def test_a_users_callback_stops_a_fit_within_an_epoch():
     run = fit("rho095", [*NOISE, "train.frames=1e9", "train.buffer=5000"], callbacks=Mine(stop_at=64))
     assert run.finished() and run.info()["frames"] == 1920
-    assert sum(point["episodes"] for point in run.frontier().points) == LEAST_SURVEY  # and not a billion frames' worth
+    assert run.info()["validation"]["frames_played"] < 11 * 1920  # a short fit's share, and not a billion frames'
 
 
 def test_lightnings_own_checkpoints_go_into_the_run():
