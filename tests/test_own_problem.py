@@ -5,7 +5,6 @@ import json
 import math
 import re
 import sys
-import threading
 from pathlib import Path
 
 import gymnasium as gym
@@ -50,19 +49,13 @@ def test_an_environment_from_python(env, command):
     assert result.code == 2 and "was passed from Python" in result.err
 
 
-def holding_a_lock():
-    env = Bandit()
-    env.lock = threading.Lock()
-    return env
-
-
 @pytest.mark.parametrize(
     ("env", "message"),
     [
         (3, "env must be an id"),
         (lambda: None, "not a Gymnasium environment"),
         (lambda one=Bandit(): one, "same environment each time"),  # noqa: B008
-        (holding_a_lock(), "cannot be copied .* Pass a function"),
+        (lambda: gym.wrappers.NormalizeObservation(Noise()), "NormalizeObservation.*not saved in the policy.*Remove"),
         ("CartPol-v1", "Did you mean 'CartPole-v1'"),
         ("absent:Env-v0", "No module 'absent'"),
         (lambda: Noise(actions=spaces.Box(-np.inf, 1, (1,))), "unbounded.*finite low and high"),

@@ -104,6 +104,10 @@ class Environment(Options):
         """What the learner steps in place of `batch`, such as one that adds a bonus."""
         return batch
 
+    def filmed(self) -> Self:
+        """These options, with copies that can `render`."""
+        return self
+
     def view(self) -> Any:
         """What draws an episode, if anything can: it has `snapshot(batch, row)` and `write_gif(films, ...)`."""
         return None

@@ -60,7 +60,15 @@ class Spaces:
 
     def flatten(self, observation: Any) -> NDArray[np.float64]:
         """One observation as a vector [readings]. Raises InputError if it does not fit its space."""
-        return np.concatenate([_flat(leaf, observation) for leaf in self.leaves])
+        return self.write(observation, np.empty(self.readings))
+
+    def write(self, observation: Any, readings: NDArray[Any]) -> NDArray[Any]:
+        """As `flatten`, into `readings`."""
+        start = 0
+        for leaf in self.leaves:
+            _write(leaf, observation, readings[start : start + leaf.size])
+            start += leaf.size
+        return readings
 
     def to_data(self) -> dict[str, Any]:
         return {"leaves": tuple(map(tuple, self.leaves)), "actions": self.actions.to_data()}
@@ -79,22 +87,29 @@ class Spaces:
         return f"{leaves} and {self.actions}"
 
 
-def _flat(leaf: Leaf, observation: Any) -> NDArray[np.float64]:
+def _write(leaf: Leaf, observation: Any, readings: NDArray[Any]) -> None:
     try:
         for key in leaf.path:
             observation = observation[key]
-        values = np.asarray(observation, np.float64)
+        values = np.asarray(observation)
+        values = values if values.dtype.kind in "fiub" else values.astype(np.float64)
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{leaf.name} is missing or is not numeric ({type(error).__name__}: {error})") from None
     if values.shape != leaf.shape:
         raise InputError(f"{leaf.name} has shape {values.shape}, but its space has shape {leaf.shape}")
-    values = values.ravel()
-    if not np.isfinite(values).all():
-        raise InputError(f"{leaf.name} holds NaN or infinity")
-    for value, (first, count) in zip(values, leaf.categories, strict=False):
+    readings[:] = values.ravel()
+    if values.dtype.kind == "f" and np.count_nonzero(finite := np.isfinite(readings)) < len(readings):
+        raise InputError(_not_finite(leaf, readings, np.flatnonzero(~finite)))
+    for value, (first, count) in zip(readings.tolist(), leaf.categories, strict=True) if leaf.categories else ():
         if not first <= value < first + count or value % 1:
             raise InputError(f"{leaf.name} holds {value:g}, but its space runs from {first} to {first + count - 1}")
-    return values
+
+
+def _not_finite(leaf: Leaf, readings: NDArray[Any], places: NDArray[Any]) -> str:
+    index, value = [int(each) for each in np.unravel_index(places[0], leaf.shape)], readings[places[0]]
+    where = f" at index {', '.join(map(str, index))} ({leaf.name}{index})" if index else ""
+    others = f", and {len(places) - 1} more of its readings are not finite" if len(places) > 1 else ""
+    return f"{leaf.name} holds {'NaN' if np.isnan(value) else value}{where}{others}"
 
 
 def _leaves(space: Space[Any], path: tuple[str | int, ...]) -> Iterator[Leaf]:

@@ -1,5 +1,6 @@
 """Play whole episodes with the greedy policy."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from rsq.envs.aimless import at_random
 from rsq.envs.base import IDLE, Batch, Step
 from rsq.envs.counts import counts
 from rsq.policy.agent import Agent
@@ -30,14 +32,23 @@ def play(
     `tick` is given every step, and the number of episodes that are over.
     """
     weights = agent.weight[None] if weights is None else torch.as_tensor(weights).float().reshape(len(seeds), -1)
-    weights, names = weights.expand(len(seeds), len(agent.weight)), columns(agent.constraints)[1:]
+    weights = weights.expand(len(seeds), len(agent.weight))
+    once = functools.partial(_play, agent, batch, seeds, tick, weights)
+    vouch = getattr(batch, "vouch", None)  # a batch that cannot trust its copies looks over what they played
+    return vouch(once, weights.numpy()) if vouch else once(len(batch.observations))
+
+
+def _play(
+    agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[Step, int], object], weights: Any, copies: int
+) -> Episodes:
+    names = columns(agent.constraints)[1:]
     history, random = agent.inputs.no_history(len(batch.observations)), np.random.default_rng(seeds[0])
     totals = np.zeros((len(names), len(seeds)))
     episodes = dict(zip(names, totals, strict=True))
     playing = np.full(len(batch.observations), -1)  # the episode in each copy
     started = 0
     while started < len(seeds) or (playing >= 0).any():
-        free = np.flatnonzero(playing < 0)[: len(seeds) - started]
+        free = np.flatnonzero(playing[:copies] < 0)[: len(seeds) - started]
         if len(free):
             playing[free] = started + np.arange(len(free))
             batch.reset(free, seeds[playing[free]])
@@ -48,9 +59,7 @@ def play(
         readings = torch.from_numpy(batch.observations[rows])
         choices[rows], axes[rows], history[rows] = agent.act(readings, history[rows], own.nan_to_num(), masks)
         if len(aimless := rows[own[:, 0].isnan().numpy()]):
-            draws = 1 + random.random((len(aimless), len(agent.spaces.actions)))
-            choices[aimless] = (draws if batch.masks is None else draws * batch.masks[aimless]).argmax(-1)
-            axes[aimless] = random.uniform(-1, 1, axes[aimless].shape)
+            choices[aimless], axes[aimless] = (each[aimless] for each in at_random(batch, aimless, random))
         step = batch.step(choices, axes)
         # The n-th frame's cost counts towards its own cost-to-go and each earlier frame's: 1 + γ + ... + γⁿ⁻¹ times.
         middle = episodes["frames"][playing] + (step.frames + 1) / 2  # of the frames that the action was held for

@@ -1,43 +1,86 @@
 """Where a run is played: its own environment, or another with the options that the two share."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from rsq.envs import Environment, environments
 from rsq.envs.base import Batch
+from rsq.envs.cap import capped
 from rsq.envs.defaults import GRID
 from rsq.envs.gym import Gym, id_of
+from rsq.envs.gym.arguments import KWARGS, PLACEHOLDER, Objects, set_apart
+from rsq.envs.gym.sources import is_harmless, takes
 from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.envs.spaces import Spaces
-from rsq.errors import InputError
+from rsq.errors import InputError, say
 from rsq.recipe.protocol import Eval
 from rsq.registry import import_user_module
 from rsq.run import Run
 
-SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "max_steps", "fast")
+SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "max_steps", "fast", "processes", "worst_cost")
 
 
-def environment_of(run: Run, env: Any, trust: bool) -> Environment:
-    """The environment to play `run` on: `env` if the user named one, or else the one that its recipe names."""
-    settings = run.settings()
-    if env is None:
+def environment_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | None = None) -> Environment:
+    """The environment to play `run` on: `env` if the user named one, or else the one that its recipe names.
+
+    `kwargs` change or add to the arguments that it takes over from the run.
+    """
+    settings, objects = run.settings(), Objects()
+    if is_the_runs := env is None:
         env = settings["eval"]["env"] or settings["env"]["id"]
         run.check_import(env, trust)
     elif isinstance(env, str) and ":" in env:
         import_user_module(env.rpartition(":")[0])  # it may hold the run's other parts too
-    return like(settings["env"], env)
+    if not isinstance(kwargs, Mapping | None):
+        raise InputError(f"kwargs should be a dict of the environment's arguments, not {kwargs!r}.")
+    options = like(settings["env"], env, set_apart(kwargs or {}, objects, KWARGS))
+    if not isinstance(options, Gym):
+        return options
+    if is_the_runs and not trust and ":" in env and not is_harmless(options.source()):
+        raise InputError(
+            f"{run.path} names {env!r}, and calling it would run code with the run's arguments. If you trust it, "
+            "pass --trust (trust=True in Python). An environment can also be named with --env."
+        )
+    trained = settings["env"].get("kwargs", {})
+    conditions = {"kwargs": options.kwargs} if kwargs and options.kwargs != trained else {}
+    has_no_name = not isinstance(env, str | type) and not getattr(env, "__name__", "<").isidentifier()
+    if options.id == settings["env"]["id"] and (not has_no_name or getattr(env, "unwrapped", None) is env):
+        options = options.known_to_report(_costs_met(run, options.cost_key))
+    has_other_objects = any(PLACEHOLDER.search(str(each.plain)) for each in objects.values())
+    return options.holding(objects).under(conditions, has_no_name or has_other_objects)
 
 
-def like(trained: dict[str, Any], env: Any) -> Environment:
-    """`env`, which is an id or as for `rsq.fit`, with the options that it shares with the `trained` environment."""
-    if not isinstance(env, str):
-        return cast(Gym, like(trained, id_of(env))).built_by(env)
-    env, kind = environments.resolve(env)
+def _costs_met(run: Run, cost_key: str) -> list[str]:
+    """The keys of the costs that training met."""
+    names = {name for row in run.metrics() for name, value in row.items() if value > 0}
+    several = [name.removeprefix("episode/cost.") for name in names if name.startswith("episode/cost.")]
+    return several or [cost_key] * ("episode/cost" in names)
+
+
+def like(trained: dict[str, Any], env: Any, kwargs: Mapping[str, Any] | None = None) -> Environment:
+    """`env`, which is an id or as for `rsq.fit`, with the options that it shares with the `trained` environment.
+
+    It gets those of that one's arguments that it takes, and then `kwargs`.
+    """
+    name, kind = environments.resolve(id_of(env))
     trained = {"grid": GRID, **trained}  # one without the option lists its actions
-    same = env.rpartition(":")[2] == trained["id"].rpartition(":")[2]
-    names = [name for name in (trained if same else SHARED_OPTIONS) if name in trained and name in kind.model_fields]
-    return environments.make(env, **{name: trained[name] for name in names})
+    same = name.rpartition(":")[2] == trained["id"].rpartition(":")[2]
+    shared = trained if same else SHARED_OPTIONS + ("count",) * (trained.get("count") == 1)  # it may be hardware too
+    options = environments.make(
+        name, **{key: trained[key] for key in shared if key in trained.keys() & kind.model_fields}
+    )
+    if not isinstance(options, Gym):
+        if kwargs:
+            raise InputError(f"kwargs: {name} takes no arguments.")
+        return options
+    options, given = options if isinstance(env, str) else options.built_by(env), trained.get("kwargs", {})
+    if given and not (same and isinstance(env, str)):
+        source = options.source()
+        if left := [key for key in given if not takes(source, key)]:
+            say(f"{name} is played without the run's env.kwargs {', '.join(left)}, which it sets itself or lacks.")
+        given = {key: value for key, value in given.items() if key not in left}
+    return options.model_copy(update={"kwargs": {**given, **(kwargs or {})}})
 
 
 def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> list[Environment]:
@@ -50,6 +93,8 @@ def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> li
         return [training, *([like(trained, modelled)] if modelled else [])]
     try:
         env = like(trained, protocol.env)
+        if isinstance(training, Gym):
+            env = (env.holding(training.objects) if isinstance(env, Gym) else env).costing(training.constraints)
         with contextlib.suppress(SimulatorMissing), batch_for(spaces, env, 1):  # a fit goes on without the simulator
             pass
     except InputError as error:
@@ -63,4 +108,4 @@ def batch_for(spaces: Spaces, env: Environment, episodes: int, threads: int = 1)
     with contextlib.closing(env.make(min(env.count, episodes), threads)) as batch:
         if not spaces.matches(batch.spaces):
             raise InputError(f"The policy is for {spaces}, but {env.id} has {batch.spaces}.")
-        yield batch
+        yield capped(env, batch)

@@ -1,19 +1,25 @@
 """Any Gymnasium environment, named by id or passed from Python."""
 
-from typing import Any, Self
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
 
 from rsq.envs.base import Batch, Copies, Environment
 from rsq.envs.defaults import Defaults, Traits, for_spaces
+from rsq.envs.gym.arguments import Objects, put_back
 from rsq.errors import InputError
 
-DEFAULT_WINDOW = 1000
+
+def is_object(source: Any) -> bool:
+    """Whether it is an environment, rather than something that builds one."""
+    return hasattr(source, "step") and not isinstance(source, type)
 
 
 def id_of(env: Any) -> str:
     """Of what `rsq.fit` takes as `env`. Where that is no id, one in angle brackets, which can never be imported."""
-    if hasattr(env, "step") and not isinstance(env, type):
+    if is_object(env):
         return f"<{type(getattr(env, 'unwrapped', env)).__name__}>"
     if not (isinstance(env, str) or callable(env)):
         raise InputError(f"env must be an id, a Gymnasium environment or a function that returns one, not {env!r}.")
@@ -21,36 +27,109 @@ def id_of(env: Any) -> str:
 
 
 class Gym(Environment):
-    """CartPole-v1, my_module:MyEnv-v0, ...: Gymnasium's, with a cost in `info` or as the third of six values."""
+    """CartPole-v1, my_module:MyEnv-v0, my_module:MyClass, ...: Gymnasium's, with a cost in `info`."""
+
+    of_the_agent: ClassVar[set[str]] = Environment.of_the_agent | {"processes"}
 
     count: Copies = 32
+    processes: int = Field(default=1, ge=1, le=256)
+    """Above 1, the copies are stepped in so many worker processes. Results do not change."""
     cost_key: str = "cost"
     """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""
     grid: int | None = Field(default=None, ge=2, le=1024)
     """Values along each axis of a Box of actions. Unset: an actor gives real values."""
     max_steps: int | None = Field(default=None, ge=1)
-    """Episodes are cut and scored at this length. Unset: the environment's registered limit, or else 1,000."""
+    """Episodes are cut and scored at this length. Unset: its own limit; or 10,000, or 1,000 if it never ends."""
     kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     """Keyword arguments for the environment."""
 
     _source: Any = PrivateAttr(default=None)
+    _objects: Objects = PrivateAttr(default_factory=dict)
+    _constraints: tuple[str, ...] = PrivateAttr(default=())
+    _reported: tuple[str, ...] = PrivateAttr(default=())
+    _conditions: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _is_nameless: bool = PrivateAttr(default=False)
+    _opening: Any = PrivateAttr(default=None)
+
+    def _with(self, **private: Any) -> Self:
+        options = self.model_copy()
+        for name, value in private.items():
+            setattr(options, name, value)
+        return options
 
     def built_by(self, source: Any) -> Self:
         """These options, for a function, a class or an environment object that was passed from Python."""
-        options = self.model_copy()
-        options._source = source
-        return options
+        return self._with(_source=source)
+
+    def holding(self, objects: Objects) -> Self:
+        """These options, with the Python objects that `kwargs` has stand-ins for."""
+        return self._with(_objects=self._objects | objects)
+
+    def costing(self, keys: Sequence[str]) -> Self:
+        return self._with(_constraints=tuple(keys))
+
+    def known_to_report(self, keys: Sequence[str]) -> Self:
+        """These options, for an environment that has been seen to give these costs, which a safe policy may not see."""
+        return self._with(_reported=tuple(keys))
+
+    def under(self, conditions: dict[str, Any], nameless: bool) -> Self:
+        """These options, whose scores state `conditions`. If no name tells it from others, they add a signature."""
+        return self._with(_conditions=conditions, _is_nameless=nameless)
+
+    def filmed(self) -> Self:
+        drawn = {} if is_object(self.source()) else {"render_mode": "rgb_array"}
+        return self.model_copy(update={"processes": 1, "kwargs": self.kwargs | drawn})
+
+    @property
+    def constraints(self) -> tuple[str, ...]:
+        """The keys of several costs; none if there is one cost."""
+        return self._constraints
+
+    @property
+    def cost_keys(self) -> tuple[str, ...]:
+        return self._constraints or (self.cost_key,)
+
+    @property
+    def objects(self) -> Objects:
+        return self._objects
+
+    @property
+    def thread_safe(self) -> bool:  # type: ignore[override]
+        return self._opening is not None and self._opening.processes > 1
+
+    def source(self) -> Any:
+        """The function that builds one copy from the `arguments`, or else an environment object."""
+        from rsq.envs.gym.sources import named
+
+        return named(self.id, self.cost_key, self.max_steps) if self._source is None else self._source
+
+    def arguments(self) -> dict[str, Any]:
+        return put_back(self.kwargs, self._objects)
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Self]:
+        """Its `count` is then the most copies that it can play faithfully."""
+        from rsq.envs.gym.opening import Opening
+
+        if self._opening:
+            yield self
+            return
+        with contextlib.closing(Opening(self)) as opening:
+            yield self._with(_opening=opening).model_copy(update={"count": opening.count})
 
     def make(self, count: int, threads: int = 1) -> Batch:
-        from rsq.envs.gym.batch import GymBatch
-        from rsq.envs.gym.stepper import Stepper, build
+        from rsq.envs.gym.opening import Opening
 
-        envs = build(self.id, self._source, self.kwargs, count)
-        steppers = [Stepper(env, self.cost_key, self.max_steps) for env in envs]
-        return GymBatch(steppers, self.id, self.grid, self.action_repeat)
+        if self._opening:
+            return self._opening.batch(count)
+        return Opening(self.model_copy(update={"count": count})).batch(count, last=True)
 
     def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
         return for_spaces(frames, traits)
 
     def facts(self, batch: Any) -> dict[str, Any]:
-        return {"window": next((env.limit for env in batch.envs if env.was_cut), None)}
+        from rsq.envs.gym.opening import unreported
+
+        signed = {"signature": f"{batch.supply.signature:08x}"} if self._is_nameless else {}
+        facts = {"unreported": unreported(self, batch, self._reported), "conditions": self._conditions | signed}
+        return batch.facts() | {name: value for name, value in facts.items() if value}

@@ -1,9 +1,8 @@
 """Separate environments, stepped as one batch. A failure in one is reported with its step and cause."""
 
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,59 +13,79 @@ from rsq.envs.base import IDLE, Integers, Step
 from rsq.envs.spaces import Spaces
 from rsq.errors import EnvironmentFailed, InputError
 
+NOT_THE_USERS = "site-packages", str(Path(__file__).parents[2])
+
 
 class GymBatch:
-    """`envs` have Gymnasium's spaces, `reset` and `close`, and a Stepper's `hold` and `counted`."""
+    """`envs` have Gymnasium's spaces, `reset` and `close`, and a Stepper's `hold`, `counted` and perhaps `mask`.
 
-    masks: NDArray[Any] | None = None
-    masked = sole = False
+    `keys` are those of several costs. `frames` counts the steps of all copies.
+    """
+
+    sole = False
 
     def __init__(
-        self, envs: Sequence[Any], env_id: str, grid: int | None, action_repeat: int, threads: int = 1
+        self,
+        envs: Sequence[Any],
+        env_id: str,
+        grid: int | None,
+        action_repeat: int,
+        threads: int = 1,
+        keys: Sequence[str] = (),
     ) -> None:
-        self.envs, self.env_id, self.action_repeat = envs, env_id, action_repeat
+        self.envs, self.env_id, self.action_repeat, self.keys = envs, env_id, action_repeat, keys
         self.spaces = Spaces.of(envs[0].observation_space, envs[0].action_space, grid)
         self.observations = np.zeros((len(envs), self.spaces.readings), self.spaces.dtype)
-        self._seeds, self._steps = np.zeros((2, len(envs)), np.int64)
-        self._frames = 0
+        choices = len(self.spaces.actions)
+        self.masks = np.ones((len(envs), choices), bool) if hasattr(envs[0], "mask") and choices > 1 else None
+        self.masked, self.frames = False, 0
+        self._seeds, self._steps = [0] * len(envs), [0] * len(envs)
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         for row, seed in zip(rows, seeds, strict=True):
-            self._seeds[row], self._steps[row] = seed, 0
-            with self._blamed(row, "the reset"):
-                self.observations[row] = self.spaces.flatten(self.envs[row].reset(seed=int(seed))[0])
+            self._seeds[row], self._steps[row] = int(seed), 0
+            try:
+                self._observe(row, self.envs[row].reset(seed=int(seed))[0])
+            except Exception as error:
+                raise self._failure(row, "the reset", error) from error
 
     def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
-        run = self._pool.map if self._pool else map
-        outcomes = np.array(
-            list(run(self._hold, range(len(choices)), choices, [None] * len(choices) if axes is None else axes)),
-            np.float64,
-        ).T
-        reward, cost, *counts, frames, terminated, truncated = outcomes
-        self._frames += int(frames.sum())
-        named = dict(zip(self.envs[0].counted, counts, strict=True))
-        return Step(reward, cost, frames, terminated > 0, truncated > 0, named)
+        run, counted = self._pool.map if self._pool else map, self.envs[0].counted
+        rows = np.flatnonzero(np.asarray(choices) != IDLE).tolist()
+        outcomes = np.zeros((len(choices), 5 + len(counted) + len(self.keys)))
+        if rows:
+            commands = [self.spaces.actions.command(choices[row], None if axes is None else axes[row]) for row in rows]
+            outcomes[rows] = list(run(self._hold, rows, commands))
+        reward, cost, *sums, frames, terminated, truncated = outcomes.T
+        self.frames += int(frames.sum())
+        counts, costs = dict(zip(counted, sums, strict=False)), dict(zip(self.keys, sums[len(counted) :], strict=True))
+        return Step(reward, cost, frames, terminated > 0, truncated > 0, counts, costs=costs)
 
-    def _hold(self, row: int, choice: int, axes: Any) -> Sequence[float]:
-        if choice == IDLE:
-            return [0.0] * (5 + len(self.envs[row].counted))
-        with self._blamed(row, f"step {self._steps[row] + 1}"):
-            observation, *outcome = self.envs[row].hold(self.spaces.actions.command(choice, axes), self.action_repeat)
-            self.observations[row] = self.spaces.flatten(observation)
-        self._steps[row] += self.action_repeat
+    def _hold(self, row: int, command: Any) -> Sequence[float]:
+        try:
+            observation, *outcome = self.envs[row].hold(command, self.action_repeat)
+            self._observe(row, observation)
+        except Exception as error:
+            raise self._failure(row, f"step {self._steps[row] + 1}", error) from error
+        self._steps[row] += outcome[-3]
         return outcome
 
-    @contextmanager
-    def _blamed(self, row: int, when: str) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            cause = error if isinstance(error, InputError) else _raised(error)
-            raise EnvironmentFailed(
-                f"The environment {self.env_id} failed at {when} of the episode with seed {self._seeds[row]} "
-                f"(after {self._frames:,} steps in all): {cause}."
-            ) from error
+    def _observe(self, row: int, observation: Any) -> None:
+        self.spaces.write(observation, self.observations[row])
+        if self.masks is not None and ((mask := self.envs[row].mask) is not None or self.masked):
+            self.masks[row], self.masked = True if mask is None else mask, True
+
+    def _failure(self, row: int, when: str, error: Exception) -> Exception:
+        if isinstance(error, EnvironmentFailed):  # a spare copy's
+            return error
+        return EnvironmentFailed(
+            f"The environment {self.env_id} failed at {when} of the episode with seed {self._seeds[row]} "
+            f"(after {self.frames:,} steps in all): {cause_of(error)}."
+        )
+
+    def render(self, row: int) -> Any:
+        return getattr(self.envs[row], "render", lambda: None)()
 
     def state(self) -> list[NDArray[Any]]:
         return []
@@ -78,8 +97,10 @@ class GymBatch:
             env.close()
 
 
-def _raised(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     """The message stands in for a traceback, so it names the last line that is not a library's."""
+    if isinstance(error, InputError):
+        return str(error).rstrip(".")
     frames = traceback.extract_tb(error.__traceback__)
-    own = [each for each in frames if "site-packages" not in each.filename] or frames
+    own = [each for each in frames if not any(place in each.filename for place in NOT_THE_USERS)] or frames
     return f"it raised {type(error).__name__}: {error} ({Path(own[-1].filename).name}, line {own[-1].lineno})"

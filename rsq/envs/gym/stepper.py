@@ -1,127 +1,166 @@
-"""Build a user's Gymnasium environment, and step it with a cost and a time limit."""
+"""One copy of a user's environment, stepped with its costs, its mask and a time limit."""
 
-import copy
-import difflib
-import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import gymnasium
 import numpy as np
 
-from rsq.envs import environments
+from rsq.envs.actions import Actions
 from rsq.envs.counts import counts
-from rsq.envs.gym import DEFAULT_WINDOW
+from rsq.envs.gym.dialects import Dialect
+from rsq.envs.gym.dice import Dice, Habits
+from rsq.envs.gym.stack import declared_limit, mask_method, timers
 from rsq.errors import InputError
-from rsq.registry import import_user_module
+
+WINDOW, LONGEST = 1000, 10_000  # steps, where nothing sets a limit: of an endless task, and of one that ends by itself
+ROUNDING = 1e-6  # a cost this little below zero is zero. Float32 rounds a difference of ones by a tenth of it
 
 
-def _copy(env: Any) -> Any:
-    try:
-        return copy.deepcopy(env)
-    except Exception as error:
-        raise InputError(f"it cannot be copied ({error}). Pass a function that builds a new one") from error
+@dataclass(eq=False)
+class Rules:
+    """What the copies in one process share. They add to `habits`, and to the keys of `info` that were `seen`.
+
+    `keys` are those of several costs. `ends` tells whether episodes end by themselves, or gives None if it cannot.
+    """
+
+    cost_key: str
+    keys: Sequence[str]
+    grid: int | None
+    max_steps: int | None
+    ends: Callable[[], bool | None]
+    habits: Habits = field(default_factory=Habits)
+    seen: set[Any] = field(default_factory=set)
+    actions: Actions | None = None
 
 
-def build(env_id: str, source: Any, kwargs: dict[str, Any], count: int) -> list[Any]:
-    """`count` separate environments, from the `source` that Python passed if there is one."""
-    make: Any = _registered(env_id) if source is None else source
-    if hasattr(source, "step") and not isinstance(source, type):
-        make = functools.partial(_copy, source)
-    try:
-        envs = [make(**kwargs) for _ in range(count)]
-    except Exception as error:
-        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"Building the environment {env_id} failed: {cause}.") from error
-    if missing := [
-        name for name in ("observation_space", "action_space", "reset", "step") if not hasattr(envs[0], name)
-    ]:
-        raise InputError(f"{env_id} gave {envs[0]!r}, which is not a Gymnasium environment: it has no {missing[0]}.")
-    if count > 1 and getattr(envs[0], "unwrapped", envs[0]) is getattr(envs[1], "unwrapped", envs[1]):
-        raise InputError(f"{env_id} returns the same environment each time. It must build a new one at each call.")
-    return envs
+class Clock:
+    """When rsq ends an episode. `window` is the length at which it last did."""
 
+    def __init__(self, env: Any, max_steps: int | None, ends: Callable[[], bool | None]) -> None:
+        self.timers, self.max_steps, self._ask = timers(env), max_steps, ends
+        self._limits = [timer.get() for timer in self.timers]
+        self.own = min(self._limits, default=None)
+        backstop = max(self.own, LONGEST) if self.own else declared_limit(env)
+        self.limit, self.is_open = max_steps or backstop or WINDOW, not (max_steps or backstop)
+        self.window: int | None = None
+        self.overruns = 0
+        """Episodes that were longer than the window, as the task was not yet known to be endless."""
+        self._has_ended = False
+        for timer in self.timers if max_steps else ():
+            timer.set(self.limit)
 
-def _registered(env_id: str) -> Callable[..., Any]:
-    if env_id.startswith("<"):
-        raise InputError(f"The environment {env_id} was passed from Python. Pass it again, or name one as module:Id.")
-    module, _, name = env_id.rpartition(":")
-    if module:
-        import_user_module(module)
-    known = {each.lower(): each for each in gymnasium.registry}
-    if name.lower() not in known and not any(each.startswith(f"{name.lower()}-v") for each in known):
-        known |= {each.lower(): each for each in environments.names()}
-        near = difflib.get_close_matches(name.lower(), known, n=1)
-        raise InputError(
-            f"env.id: no environment {name!r} is registered. "
-            + (f"Did you mean {known[near[0]]!r}? " if near else "")
-            + "For your own, call gymnasium.register in a module and write my_module:MyEnv-v0."
-        )
-    name = name if name in gymnasium.registry else known.get(name.lower(), name)
+    def cuts(self, steps: int, terminated: bool, truncated: bool) -> bool:
+        """Call it after each step."""
+        if steps == 1 and self.max_steps:
+            for timer in self.timers:  # one below a wrapper that skips frames counts faster
+                if (pace := getattr(timer.owner, "_elapsed_steps", None) or 1) > 1:
+                    timer.set(self.max_steps * pace)
+        if terminated or truncated:
+            self._has_ended = True
+            if not terminated and self.timers and steps == self.max_steps != self.own:
+                self.window = steps
+            return False
+        if steps < self.limit:
+            return False
+        if self.is_open and steps < LONGEST:
+            ends = self._ask()
+            if ends is not False:
+                self.limit, self.is_open = LONGEST, ends is None
+                return False
+        elif self.is_open and not self._has_ended:
+            self.limit, self.overruns = WINDOW, self.overruns + 1
+        self.window, self.is_open = self.limit, False
+        return True
 
-    def make(**kwargs: Any) -> Any:
-        # Gymnasium's checker and time limit both refuse a step of six values, so the Stepper does their work.
-        env = gymnasium.make(name, **{**kwargs, "disable_env_checker": True, "max_episode_steps": -1})
-        spec = env.unwrapped.spec
-        assert spec is not None
-        spec.max_episode_steps = kwargs.get("max_episode_steps", gymnasium.spec(spec.id).max_episode_steps)
-        return env
-
-    return make
+    def restore(self) -> None:
+        for timer, limit in zip(self.timers, self._limits, strict=True) if self.max_steps else ():
+            timer.set(limit)
 
 
 class Stepper:
-    """One environment, whose actions can be held and whose episodes always end."""
+    """Its actions can be held, and its episodes always end. `mask` [choices] is what it allows now, if it says.
 
-    def __init__(self, env: Any, cost_key: str, max_steps: int | None) -> None:
-        self.env, self.cost_key, self.counted = env, cost_key, counts()
-        self.observation_space, self.action_space = env.observation_space, env.action_space
-        specs = (getattr(layer, "spec", None) for layer in (env, getattr(env, "unwrapped", env)))
-        self.own_limit = next((spec.max_episode_steps for spec in specs if spec and spec.max_episode_steps), None)
-        self.own_limit = getattr(env, "_max_episode_steps", self.own_limit)  # a TimeLimit around an env with no spec
-        self.limit: int = max_steps or self.own_limit or DEFAULT_WINDOW
-        self.steps, self.was_cut = 0, False
+    The first `watched` episodes note what it does with its generators. Closing it closes `env`, if that is `ours`.
+    """
+
+    def __init__(self, env: Any, rules: Rules, watched: int, ours: bool) -> None:
+        self.env, self.rules, self.ours, self.counted = Dialect(env, rules.cost_key), rules, ours, counts()
+        self.observation_space, self.action_space = self.env.observation_space, self.env.action_space
+        self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid)
+        self.dice, self.clock = Dice(self.env, rules.habits, watched), Clock(env, rules.max_steps, rules.ends)
+        self._ask_for_mask, self._keys = mask_method(env), rules.keys or [rules.cost_key]
+        self.mask: Any = None
+        self.steps, self._steps_give_masks = 0, False
 
     def reset(self, *, seed: int) -> tuple[Any, Any]:
-        self.steps = 0
-        result = self.env.reset(seed=seed)
-        if not (isinstance(result, tuple) and len(result) == 2):
-            raise InputError("reset must return (observation, info)")
-        return result
+        observation, info = self.dice.reset(seed)
+        self.steps, self.mask, self._steps_give_masks = 0, self._mask_of(info, over=False), False
+        return observation, info
 
     def hold(self, action: Any, steps: int) -> tuple[Any, ...]:
-        """The last observation; the reward, cost, each count and steps in all; if it terminated; if it was cut."""
-        rewards, costs, found, start = 0.0, 0.0, [0] * len(self.counted), self.steps
+        """The last observation; the sums of reward, cost, each count, each of several costs and steps; how it ended.
+
+        An action is not held past a change of the mask.
+        """
+        rewards, costs, found, start, mask = (
+            0.0,
+            [0.0] * len(self._keys),
+            [0] * len(self.counted),
+            self.steps,
+            self.mask,
+        )
         for _ in range(steps):
-            result = self.env.step(action)
-            if not (isinstance(result, tuple | list) and len(result) in (5, 6) and isinstance(result[-1], Mapping)):
-                raise InputError(
-                    "step must return (observation, reward, terminated, truncated, info), with info a dict"
-                )
-            observation, reward, *cost, terminated, truncated, info = result
+            observation, reward, terminated, truncated, info = self.dice.step(action)
+            terminated, truncated, self.steps = bool(terminated), bool(truncated), self.steps + 1
             rewards += _number("reward", reward)
-            costs += _number("cost", cost[0] if cost else info.get(self.cost_key, 0.0), least=0.0)
+            self.rules.seen.update(info)
+            for index, key in enumerate(self._keys):
+                if key in info:
+                    costs[index] += _cost(f"cost {key!r}" if self.rules.keys else "cost", info[key])
             for index, count in enumerate(self.counted.values()):
                 found[index] += bool(info.get(count.key, False))
-            self.steps += 1
-            if self.steps >= self.limit and not (terminated or truncated):
-                truncated, self.was_cut = True, self.limit != self.own_limit
-            if terminated or truncated:
+            truncated |= self.clock.cuts(self.steps, terminated, truncated)
+            # A mask that only the reset gives holds for the episode.
+            if (given := self._mask_of(info, terminated or truncated)) is not None or self._steps_give_masks:
+                self.mask, self._steps_give_masks = given, True
+            if terminated or truncated or (steps > 1 and self.mask is not mask and not np.array_equal(self.mask, mask)):
                 break
-        return observation, rewards, costs, *found, self.steps - start, bool(terminated), bool(truncated)
+        several = costs if self.rules.keys else ()
+        return observation, rewards, sum(costs), *found, *several, self.steps - start, terminated, truncated
+
+    def _mask_of(self, info: Any, over: bool) -> Any:
+        if len(self.actions) == 1 and self.actions.axes:
+            return None
+        if (given := info.get("action_mask")) is None and (given := self._ask_for_mask()) is None:
+            return None
+        mask = self.actions.allowed(given)
+        if not (mask.any() or over):
+            raise InputError("the action mask allows nothing. End the episode there, or allow an action that waits")
+        return mask if mask.any() else ~mask
+
+    def render(self) -> Any:
+        return self.env.render()
 
     def close(self) -> None:
-        getattr(self.env, "close", lambda: None)()
+        if self.ours:
+            self.env.close()
+        else:
+            self.clock.restore()
 
 
-def _number(name: str, value: Any, least: float = -math.inf) -> float:
+def _cost(name: str, value: Any) -> float:
+    if (cost := _number(name, value)) < -ROUNDING:
+        raise InputError(f"the {name} is {cost}, and must not be below 0")
+    return max(0.0, cost)
+
+
+def _number(name: str, value: Any) -> float:
     try:
-        number = float(np.asarray(value).item())
+        number = float(value if isinstance(value, float | int) else np.asarray(value).item())
     except (TypeError, ValueError):
         raise InputError(f"the {name} must be one number, not {value!r}") from None
     if not math.isfinite(number):
         raise InputError(f"the {name} is {'NaN' if math.isnan(number) else number}")
-    if number < least:
-        raise InputError(f"the {name} is {number}, and must not be below {least:g}")
     return number

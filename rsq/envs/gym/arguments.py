@@ -1,0 +1,88 @@
+"""Python objects among an environment's arguments. A recipe holds plain data in their place."""
+
+import copy
+import functools
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from rsq.errors import InputError
+
+PLACEHOLDER = re.compile(r"<Python \w+>")
+LONGEST = 20_000  # characters of an array that a recipe holds
+KWARGS = ("env", "kwargs")
+
+
+class Held(NamedTuple):
+    """An object, and the data that stands for it."""
+
+    thing: Any
+    plain: Any
+
+
+Objects = dict[tuple[str, ...], Held]
+"""By their keys within `env.kwargs`."""
+
+
+def set_apart(settings: Any, objects: Objects, path: tuple[str, ...] = ()) -> Any:
+    """A recipe or its overrides, as plain data within `env.kwargs`. What that leaves out is added to `objects`."""
+    within = tuple(map(str.lower, path[:2])) == KWARGS
+    is_argument = within and len(path) > 2
+    if isinstance(settings, Mapping) and (not is_argument or _is_plain_mapping(settings)):
+        keys = {key: [key] if within else str(key).split(".") for key in settings}
+        return {key: set_apart(value, objects, (*path, *keys[key])) for key, value in settings.items()}
+    if not is_argument or _is_plain(settings):
+        return settings
+    objects[path[2:]] = Held(settings, _stand_in(settings))
+    return objects[path[2:]].plain
+
+
+def put_back(kwargs: Mapping[str, Any], objects: Objects) -> dict[str, Any]:
+    """The arguments for one copy. An object is not copied, and is left out if its stand-in has been overridden."""
+    arguments = copy.deepcopy(dict(kwargs))
+    for (*path, key), (thing, plain) in objects.items():
+        place = functools.reduce(lambda inner, name: inner.get(name) if type(inner) is dict else None, path, arguments)  # type: ignore[arg-type,return-value]
+        if type(place) is dict and key in place and place[key] == plain:
+            place[key] = thing
+    if missing := next(_placeholders(arguments), None):
+        raise InputError(
+            f"env.kwargs.{missing} was a Python object, which a run does not keep. Pass it again from Python: "
+            "among the overrides of rsq.fit, or as rsq.evaluate(run, kwargs={...})."
+        )
+    return arguments
+
+
+def _placeholders(arguments: dict[str, Any]) -> Iterator[str]:
+    for key, value in arguments.items():
+        if isinstance(value, str) and PLACEHOLDER.fullmatch(value):
+            yield key
+        elif type(value) is dict:
+            yield from (f"{key}.{inner}" for inner in _placeholders(value))
+
+
+def _is_plain_mapping(value: Any) -> bool:
+    return type(value) is dict and all(type(key) is str for key in value)
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is list or _is_plain_mapping(value):
+        return all(map(_is_plain, value if type(value) is list else value.values()))
+    return math.isfinite(value) if type(value) is float else type(value) in (str, int, bool, type(None))
+
+
+def _stand_in(thing: Any) -> Any:
+    plain = _as_data(thing)
+    return plain if _is_plain(plain) and len(repr(plain)) <= LONGEST else f"<Python {type(thing).__name__}>"
+
+
+def _as_data(thing: Any) -> Any:
+    """A list for a tuple or a small array, and text for a path, from which the environment can be built again."""
+    if isinstance(thing, os.PathLike):
+        return os.fspath(thing)
+    if type(thing).__module__ in ("numpy", "torch") and hasattr(thing, "tolist"):
+        return thing.tolist() if math.prod(thing.shape) <= LONGEST else thing
+    if type(thing) in (list, tuple, range):
+        return [_as_data(each) for each in thing]
+    return {key: _as_data(each) for key, each in thing.items()} if type(thing) is dict else thing

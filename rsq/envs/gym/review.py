@@ -1,0 +1,119 @@
+"""Repeats are not evidence: a batch that looks over the episodes that were played on it."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsq.envs.base import IDLE, Integers, Step
+from rsq.envs.gym.supply import Findings
+from rsq.envs.gym.trial import Take
+from rsq.errors import say
+
+MOST_REPLAYS = 1000  # which show an event that has a chance of 0.5%, 99 times in 100
+LEAST_SECONDS = 2  # for replays. They may take as long as the episodes did
+LEAST_EPISODES = 20
+
+
+class Reviewed:
+    """`batch` is one of `supply`'s."""
+
+    def __init__(self, batch: Any, supply: Any, env_id: str, sole: bool, close: Callable[[], None]) -> None:
+        self._batch, self.supply, self._id, self.sole, self.close = batch, supply, env_id, sole, close
+        self._width, self._replays = len(batch.observations), 0
+        self._is_checked = supply.alone  # copies that have a process each cannot meddle with one another
+        self._take: Take | None = None
+        self._copies: list[int] | None = None
+        self._is_noting = self._are_alike = self._differ_by_copy = False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._batch, name)
+
+    def findings(self) -> Findings:
+        return self.supply.findings(self._batch)
+
+    def reset(self, rows: Integers, seeds: Integers) -> None:
+        self._batch.reset(rows, seeds)
+        if self._copies is not None:
+            if not self._copies and rows[0] == 0:
+                self._take, self._is_noting = Take(int(seeds[0]), []), self._width > 1
+            self._copies += map(int, rows)
+
+    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
+        step = self._batch.step(choices, axes)
+        if self._copies and self._take and self._is_noting and choices[0] != IDLE:
+            self._take.note(self._batch, 0, choices, axes, step)
+            self._is_noting = not (step.terminated[0] or step.truncated[0])
+        return step
+
+    def vouch(self, play: Callable[[int], dict[str, Any]], policies: NDArray[Any]) -> dict[str, Any]:
+        """The episodes that `play` gives on so many copies, played again if they prove unsound.
+
+        Episodes with the same row of `policies` [episodes, ...] have the same policy. NaN stands for random play.
+        """
+        while True:
+            overruns, start, self._copies = self.findings().overruns, time.monotonic(), []
+            try:
+                episodes = play(self._width)
+            finally:
+                copies, self._copies = np.array(self._copies), None
+            findings = self.findings()
+            if findings.overruns > overruns:
+                continue
+            if np.isnan(policies).any():
+                return episodes
+            outcomes = np.c_[policies, np.stack([each for name, each in episodes.items() if name != "seed"], -1)]
+            is_suspect = not findings.drawn - findings.pinned and _distinct(outcomes) < len(outcomes)
+            if not copies.any() or self._repeats(len(outcomes) if is_suspect else 0, time.monotonic() - start):
+                self._tally(policies, outcomes, copies, is_suspect)
+                return episodes
+            say(
+                f"{self._id} did not repeat an episode, so its copies may share a simulator or play one another's "
+                "episodes. These are played again on one copy. With env.count=1, training would use one too."
+            )
+            self._width = 1
+
+    def _repeats(self, times: int, seconds: float) -> bool:
+        """Whether the first copy plays its first episode alike, when alone and time after time.
+
+        If it has a stream of chance that no seed sets, then so has each copy, and perhaps the same.
+        """
+        assert self._take
+        deadline = time.monotonic() + max(seconds, LEAST_SECONDS)
+        for _ in range(max(not self._is_checked, min(times, MOST_REPLAYS - self._replays))):
+            self._replays, self._is_checked = self._replays + 1, True
+            if not self._take.repeats(self._batch, 0):
+                return False
+            if time.monotonic() > deadline:
+                break
+        return True
+
+    def _tally(self, policies: NDArray[Any], outcomes: NDArray[Any], copies: NDArray[Any], is_suspect: bool) -> None:
+        self._are_alike = len(outcomes) > _distinct(policies) == _distinct(outcomes)
+        turns = _distinct(np.c_[policies, copies])
+        if is_suspect and not self._are_alike and len(outcomes) >= turns + LEAST_EPISODES:
+            self._differ_by_copy |= _distinct(np.c_[outcomes, copies]) == turns
+
+    def facts(self) -> dict[str, Any]:
+        """`repeats` says why the episodes are no evidence, and `deterministic` that they were bound to be alike."""
+        findings, are_alike = self.findings(), self._are_alike
+        facts: dict[str, Any] = {"window": max(findings.windows, default=None)}
+        if pinned := findings.pinned & (findings.drawn if are_alike else findings.stepped):
+            facts["repeats"] = (
+                f"Each reset gives the generator {min(pinned)} the same seed, so episodes repeat its numbers. "
+                "Seed it from the seed that reset is given."
+            )
+        elif self._differ_by_copy:
+            facts["repeats"] = (
+                "Each copy played one episode over and over, as when a constructor draws what reset should. "
+                "Draw it in reset, from self.np_random."
+            )
+        elif are_alike and not findings.drawn:
+            facts["deterministic"] = True
+        return facts
+
+
+def _distinct(rows: NDArray[Any]) -> int:
+    return len(np.unique(rows, axis=0))

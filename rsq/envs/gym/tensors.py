@@ -1,0 +1,138 @@
+"""A TorchRL environment as Gymnasium's."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torchrl import data
+from torchrl.envs import StepCounter
+
+from rsq.envs.gym.reach import is_a
+from rsq.envs.gym.stack import Adapter, Timer, refuse_statistics
+from rsq.errors import InputError
+
+BOOKKEEPING = ("action_mask", "episode_reward", "info", "is_init", "step_count")
+
+
+class FromTorchRL(Adapter):
+    """Each entry of its output is in `info`. Those of its observation spec, costs apart, are the observation.
+
+    Of a batch, all lanes get the episode's seed and actions, and the seed picks one.
+    """
+
+    copyable = False
+
+    def __init__(self, env: Any, cost_keys: Sequence[str]) -> None:
+        self.torchrl, self.alone, self.shape = env, len(env.batch_size) > 0, tuple(env.batch_size)
+        self._base, self._transforms = getattr(env, "base_env", env), _transforms(env)
+        self.envs = [self._base._env] if is_a(self._base, "GymWrapper") and not self.alone else []
+        if running := [each for each in self._transforms if is_a(each, "VecNorm") and not each.frozen]:
+            refuse_statistics(type(running[0]).__name__)
+        first = (0,) * len(self.shape)
+        seen, acts = (spec[first] if first else spec for spec in (env.full_observation_spec, env.full_action_spec))
+        self._seen, self._acts = _bare(seen.exclude(*BOOKKEEPING, *cost_keys)), _bare(acts)
+        self.observation_space, self.action_space = _space(self._seen[1]), _space(self._acts[1])
+        self._info: dict[str, Any] = {}
+
+    def timers(self) -> list[Timer]:
+        return [
+            Timer(each, "max_steps") for each in self._transforms if isinstance(each, StepCounter) and each.max_steps
+        ]
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
+        self.lane = tuple(map(int, np.unravel_index(seed % int(np.prod(self.shape)), self.shape)))
+        self.torchrl.set_seed(seed, static_seed=True)
+        if self.envs:  # TorchRL's reset passes no seed, and so plays the episode after the seed's
+            self._state = self._call(self.torchrl.reset, seed=seed)
+        else:
+            self._state = self._call(self.torchrl.reset)
+        return self._read(self._state)
+
+    def step(self, action: Any) -> Any:
+        path, spec = self._acts
+        command = _encoded(spec, action)
+        command = command.expand(*self.shape, *command.shape).clone() if self.shape else command
+        stepped = self._call(self.torchrl.step, self._state.set(path, command) if path else self._state.update(command))
+        after = stepped["next"][self.lane] if self.shape else stepped["next"]
+        observation, info = self._read(stepped["next"])
+        done = bool(after["done"].any())
+        terminated = bool(after.get("terminated", after["done"]).any())
+        self._state = self.torchrl.step_mdp(stepped)
+        if self.shape and not done:
+            self._state = self.torchrl.maybe_reset(self._state)
+        rewards = self.torchrl.reward_keys
+        reward = after["reward" if "reward" in rewards else rewards[0]].numpy(force=True)
+        return observation, reward, terminated, done and not terminated, info
+
+    def close(self) -> None:
+        self.torchrl.close(raise_if_closed=False)
+
+    def _call(self, method: Any, *arguments: Any, **keywords: Any) -> Any:
+        """It notes the `info` of a Gymnasium environment within, which TorchRL drops."""
+        readers, self._info = self._base.info_dict_reader if self.envs else [], {}
+        readers.append(note := lambda info, _: self._info.update(info))
+        try:
+            with torch.no_grad():
+                return method(*arguments, **keywords)
+        finally:
+            readers.remove(note)
+
+    def _read(self, output: Any) -> tuple[Any, dict[str, Any]]:
+        output, (path, spec) = output[self.lane] if self.shape else output, self._seen
+        info = {
+            key if isinstance(key, str) else key[-1]: each.numpy(force=True) for key, each in output.items(True, True)
+        }
+        return _decoded(spec, output[path] if path else output), self._info | info
+
+
+def _transforms(env: Any) -> list[Any]:
+    return list(env.transform.modules()) if is_a(env, "TransformedEnv") else []
+
+
+def _bare(spec: Any) -> tuple[Any, Any]:
+    """The key and spec of a Composite's only entry, or else no key and the whole."""
+    keys = list(spec.keys(True, True))
+    if not keys:
+        raise InputError("its TorchRL specs name no observation, or no action")
+    return (keys[0], spec[keys[0]]) if len(keys) == 1 else ((), spec)
+
+
+def _space(spec: Any) -> Any:
+    if isinstance(spec, data.Composite):
+        return spaces.Dict({key: _space(each) for key, each in spec.items()})
+    if isinstance(spec, data.MultiOneHot | data.MultiCategorical):
+        return spaces.MultiDiscrete(np.asarray(spec.nvec))
+    if isinstance(spec, data.Binary):
+        return spaces.MultiBinary(tuple(spec.shape))
+    if isinstance(spec, data.OneHot | data.Categorical):
+        shape = spec.shape[:-1] if isinstance(spec, data.OneHot) else spec.shape
+        return spaces.Discrete(spec.n) if shape.numel() == 1 else spaces.MultiDiscrete(np.full(shape, spec.n))
+    if not isinstance(spec, data.Bounded | data.Unbounded):
+        raise InputError(f"its TorchRL spec {type(spec).__name__} is not supported. Leave it out with ExcludeTransform")
+    dtype = torch.zeros(0, dtype=spec.dtype).numpy().dtype
+    if isinstance(spec, data.Unbounded) and spec.dtype.is_floating_point:
+        return spaces.Box(-np.inf, np.inf, tuple(spec.shape), dtype.type)
+    low, high = (each.expand(spec.shape).numpy(force=True) for each in (spec.space.low, spec.space.high))
+    return spaces.Box(low, high, tuple(spec.shape), dtype.type)
+
+
+def _decoded(spec: Any, value: Any) -> Any:
+    if isinstance(spec, data.Composite):
+        return {key: _decoded(each, value[key]) for key, each in spec.items()}
+    value = spec.to_categorical(value, safe=False) if isinstance(spec, data.OneHot) else value
+    is_one = isinstance(spec, data.OneHot | data.Categorical) and value.numel() == 1
+    is_discrete = is_one and not isinstance(spec, data.Binary | data.MultiOneHot | data.MultiCategorical)
+    return int(value) if is_discrete else value.numpy(force=True)
+
+
+def _encoded(spec: Any, action: Any) -> Any:
+    if isinstance(spec, data.Composite):
+        return spec.zero().update({key: _encoded(each, action[key]) for key, each in spec.items()})
+    value = torch.as_tensor(action)
+    if isinstance(spec, data.MultiOneHot):
+        value = torch.cat([torch.nn.functional.one_hot(each, n) for each, n in zip(value, spec.nvec, strict=True)])
+    elif isinstance(spec, data.OneHot):
+        value = torch.nn.functional.one_hot(value, spec.n)
+    return value.reshape(spec.shape).to(spec.device, spec.dtype)

@@ -1,0 +1,172 @@
+"""A vector environment of Gymnasium or Stable-Baselines3 as a single one, whose episodes take turns on its lanes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import concatenate, create_empty_array
+
+from rsq.envs.gym.stack import Adapter, Timer, mask_method, refuse_statistics
+
+STATISTICS = ("obs_rms", "return_rms")
+
+
+def from_vector(vector: Any) -> Adapter:
+    if type(vector).__name__ in ("SyncVectorEnv", "DummyVecEnv"):
+        return Lanes(vector.envs)
+    return (GymnasiumLockstep if hasattr(vector, "single_action_space") else BaselinesLockstep)(vector)
+
+
+class Lanes(Adapter):
+    """Separate environments, which may differ in their settings. An episode's seed picks one."""
+
+    def __init__(self, envs: list[Any]) -> None:
+        self.envs, self.lane, self._masks = envs, 0, [mask_method(each) for each in envs]
+        self.observation_space, self.action_space = envs[0].observation_space, envs[0].action_space
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
+        self.lane = seed % len(self.envs)
+        return self.envs[self.lane].reset(seed=seed)
+
+    def step(self, action: Any) -> Any:
+        return self.envs[self.lane].step(action)
+
+    def action_masks(self) -> Any:
+        return self._masks[self.lane]()
+
+    def render(self) -> Any:
+        return self.envs[self.lane].render()
+
+
+class Lockstep(Adapter):
+    """One that can only be stepped whole. All lanes get the episode's seed and actions, and the seed picks one."""
+
+    alone = True
+
+    def __init__(self, vector: Any, observation_space: Any, action_space: Any) -> None:
+        self.envs, self.vector, self.count, self.lane = [vector], vector, vector.num_envs, 0
+        self.observation_space, self.action_space = observation_space, action_space
+        self._masks: list[Any] = [None] * self.count
+        self._has_masks = self._has("action_masks")
+        if any(map(self._has, STATISTICS)) and any(self._ask("get_wrapper_attr", "update_running_mean")):
+            refuse_statistics("NormalizeObservation or NormalizeReward")
+
+    def timers(self) -> list[Timer]:
+        if hasattr(self.vector.unwrapped, "envs"):  # its own are within reach
+            return []
+        if self._has("_max_episode_steps"):
+            return [Timer(self, "limit")]
+        return [Timer(self.vector.unwrapped, "max_episode_steps")] * hasattr(self.vector.unwrapped, "max_episode_steps")
+
+    @property
+    def limit(self) -> int:
+        return max(self._ask("get_wrapper_attr", "_max_episode_steps"))
+
+    @limit.setter
+    def limit(self, steps: int) -> None:
+        self._ask("set_wrapper_attr", "_max_episode_steps", steps)
+
+    def action_masks(self) -> Any:
+        return self._masks[self.lane]
+
+    def _ask(self, method: str, *arguments: Any) -> list[Any]:
+        """Each lane's answer; none if its lanes are no environments."""
+        raise NotImplementedError
+
+    def _has(self, name: str) -> bool:
+        return all(self._ask("has_wrapper_attr", name) or [False])
+
+    def _note_masks(self, infos: list[Any]) -> None:
+        self._masks = self._ask("action_masks") if self._has_masks else [each.get("action_mask") for each in infos]
+
+    def _for_all(self, action: Any) -> Any:
+        """Another lane that does not allow `action` takes the first that it does."""
+        space: Any = self.action_space
+        actions = [action] * self.count
+        for lane, mask in enumerate(self._masks if isinstance(space, gymnasium.spaces.Discrete) else ()):
+            if mask is not None and lane != self.lane and not mask[action - space.start]:
+                actions[lane] = space.start + np.argmax(mask)
+        return concatenate(space, actions, create_empty_array(space, self.count))
+
+
+class GymnasiumLockstep(Lockstep):
+    def __init__(self, vector: Any) -> None:
+        super().__init__(vector, vector.single_observation_space, vector.single_action_space)
+        # Older releases keep the mode in metadata that all vector environments of a class share.
+        mode = getattr(vector.unwrapped, "autoreset_mode", None) or vector.metadata.get("autoreset_mode")
+        self._resets_itself = mode is None or AutoresetMode(mode) != AutoresetMode.DISABLED
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
+        self.lane = seed % self.count
+        separate = hasattr(self.vector.unwrapped, "env_fns")
+        observations, infos = self.vector.reset(seed=[seed] * self.count if separate else seed)
+        infos = self._split(infos)
+        self._note_masks(infos)
+        return _lane_of(observations, self.lane), infos[self.lane]
+
+    def step(self, action: Any) -> Any:
+        *outcome, infos = self.vector.step(self._for_all(action))
+        observation, reward, terminated, truncated = (_lane_of(each, self.lane) for each in outcome)
+        infos, ended = self._split(infos), np.logical_or(*outcome[2:])
+        if ended.any() and not (self._resets_itself or ended[self.lane]):
+            fresh = self._split(self.vector.reset(options={"reset_mask": ended})[1])
+            infos = [new if over else old for old, new, over in zip(infos, fresh, ended, strict=True)]
+        self._note_masks(infos)
+        info = infos[self.lane]
+        return info.get("final_obs", observation), reward, terminated, truncated, info.get("final_info", info)
+
+    def _ask(self, method: str, *arguments: Any) -> list[Any]:
+        vector = self.vector.unwrapped
+        return list(vector.call(method, *arguments)) if hasattr(vector, "env_fns") else []
+
+    def _split(self, infos: Any) -> list[Any]:
+        return infos if isinstance(infos, list) else [_info_of(infos, lane) for lane in range(self.count)]
+
+
+class BaselinesLockstep(Lockstep):
+    def __init__(self, vector: Any) -> None:
+        super().__init__(vector, vector.observation_space, vector.action_space)
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
+        self.lane = seed % self.count
+        self.vector.seed(seed)
+        self.vector.unwrapped._seeds = [seed] * self.count  # or each lane would play the next episode's
+        observations, infos = self.vector.reset(), list(self.vector.unwrapped.reset_infos)
+        self._note_masks(infos)
+        return _lane_of(observations, self.lane), infos[self.lane]
+
+    def step(self, action: Any) -> Any:
+        actions = self._for_all(action)
+        if isinstance(actions, dict | tuple):
+            actions = [_lane_of(actions, lane) for lane in range(self.count)]
+        observations, rewards, ended, infos = self.vector.step(actions)
+        fresh, info, done = self.vector.unwrapped.reset_infos, dict(infos[self.lane]), bool(ended[self.lane])
+        self._note_masks([fresh[lane] if ended[lane] else infos[lane] for lane in range(self.count)])
+        observation = info.pop("terminal_observation", _lane_of(observations, self.lane))
+        late = bool(info.pop("TimeLimit.truncated", False))
+        return observation, rewards[self.lane], done and not late, done and late, info
+
+    def _ask(self, method: str, *arguments: Any) -> list[Any]:
+        separate = hasattr(self.vector.unwrapped, "envs") or hasattr(self.vector.unwrapped, "remotes")
+        return self.vector.env_method(method, *arguments) if separate else []
+
+
+def _lane_of(values: Any, lane: int) -> Any:
+    if isinstance(values, Mapping):
+        return {key: _lane_of(each, lane) for key, each in values.items()}
+    return tuple(_lane_of(each, lane) for each in values) if isinstance(values, tuple) else values[lane]
+
+
+def _info_of(infos: Mapping[str, Any], lane: int) -> dict[str, Any]:
+    """Beside each key, Gymnasium has `_key`: the lanes that gave it."""
+    flags = {f"_{key}" for key in infos}
+    given = [key for key in infos if key not in flags and (f"_{key}" not in infos or infos[f"_{key}"][lane])]
+    return {key: _entry_of(infos[key], lane) for key in given}
+
+
+def _entry_of(value: Any, lane: int) -> Any:
+    if isinstance(value, Mapping):
+        return _info_of(value, lane)
+    return value[lane] if isinstance(value, list | tuple) or np.ndim(value) else value
