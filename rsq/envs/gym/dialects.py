@@ -25,8 +25,8 @@ class Dialect(gymnasium.Wrapper[Any, Any, Any, Any]):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
         if self._has_seed_method and seed is not None:
             self.env.seed(seed)  # type: ignore[attr-defined]
-        given = ({"seed": seed} if self._takes_seed else {}) | ({} if options is None else {"options": options})
-        result: Any = self.env.reset(**given)
+        given: dict[str, Any] = {} if options is None else {"options": options}
+        result: Any = self.env.reset(seed=seed, **given) if self._takes_seed else self.env.reset(**given)
         if isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None):
             is_observation = isinstance(self.observation_space, spaces.Tuple) and result in self.observation_space
             return (result, {}) if is_observation else (result[0], result[1] or {})

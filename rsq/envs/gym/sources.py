@@ -32,8 +32,7 @@ class Registered:
     def __call__(self, **kwargs: Any) -> Any:
         own = kwargs.pop("max_episode_steps", None) or self.spec.max_episode_steps
         # Gymnasium's checker refuses a step of four or six values, and so do the wrappers that get a Dialect below.
-        options = {"disable_env_checker": True, "max_episode_steps": self.max_steps or own}
-        env = gymnasium.make(self.spec.id, **kwargs | options)
+        env = gymnasium.make(self.spec.id, self.max_steps or own, **kwargs | {"disable_env_checker": True})
         enforcers: list[Any] = [each for each in layers(env) if isinstance(each, ENFORCERS)]
         for each in enforcers:
             if not isinstance(each.env, ENFORCERS):

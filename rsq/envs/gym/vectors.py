@@ -88,7 +88,8 @@ class Lockstep(Adapter):
         for lane, mask in enumerate(self._masks if isinstance(space, gymnasium.spaces.Discrete) else ()):
             if mask is not None and lane != self.lane and not mask[action - space.start]:
                 actions[lane] = space.start + np.argmax(mask)
-        return concatenate(space, actions, create_empty_array(space, self.count))
+        room: Any = create_empty_array(space, self.count)
+        return concatenate(space, actions, room)
 
 
 class GymnasiumLockstep(Lockstep):

@@ -25,7 +25,7 @@ from rsq.errors import EnvironmentFailed, InputError
 GLANCE_SECONDS, CLOSING_SECONDS = 0.2, 10
 
 
-class Host(gymnasium.Env[int, int]):
+class Host(gymnasium.Env[Any, Any]):
     """Worker `index` of `stride`, which has every so many rows of each batch. It builds nothing until it is asked."""
 
     def __init__(self, options: Gym, index: int, stride: int, parent: int) -> None:

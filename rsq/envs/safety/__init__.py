@@ -1,7 +1,7 @@
 """Safety-Gymnasium's single-agent tasks, on current Python, MuJoCo and Gymnasium."""
 
 import functools
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, PrivateAttr
 
@@ -58,7 +58,7 @@ class SafetyVelocity(Gym):
     ids: ClassVar[str] = f"({'|'.join(VELOCITY)})$"
     default_frames: ClassVar[int] = 300_000
 
-    def make(self, count: int, threads: int = 1) -> Batch:
+    def source(self) -> Any:
         from rsq.envs.safety.velocity import make_robot
 
-        return Gym.make(self.built_by(functools.partial(make_robot, self.id)), count, threads)
+        return functools.partial(make_robot, self.id)
