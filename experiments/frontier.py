@@ -34,7 +34,7 @@ def run(out: Path, figures: Path) -> str:
 
 def _dialled(runs: list[Path], budget: float) -> list[str]:
     """A cell has each run's figure."""
-    scores = [rsq.evaluate(each, env="arena", episodes=ARENA_EPISODES, budget=budget) for each in runs]
+    scores = [rsq.evaluate(each, env="arena", episodes=ARENA_EPISODES, budget=budget, settle=True) for each in runs]
     cells = [" / ".join(number(score[name]) for score in scores) for name in ("goals_per_100", "cost_cvar95")]
     return [f"{budget:g}", *cells, " / ".join(score["budget"]["verdict"] for score in scores)]
 

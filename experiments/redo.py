@@ -1,4 +1,4 @@
-"""Redo the paper's experiments, and write the tables and figures of docs/paper.md and docs/budget.md."""
+"""Redo the paper's experiments, and write the tables and figures of docs/paper.md, budget.md and verdict.md."""
 
 import argparse
 import sys
@@ -10,6 +10,7 @@ import report
 import sweeps
 import tails
 import theorem
+import verdicts
 import weights
 
 from rsq.cpu import cores, one_thread
@@ -21,7 +22,7 @@ SWEEPS = {
     each.__name__: each
     for each in (sweeps.ours, sweeps.published, sweeps.simulator, sweeps.estimators, sweeps.budgets, sweeps.ablations)
 }
-WRITERS = {each.__name__: each.run for each in (report, frontier, weights, accuracy, tails, theorem)}
+WRITERS = {each.__name__: each.run for each in (report, frontier, weights, accuracy, tails, theorem, verdicts)}
 PARTS = [*SWEEPS, *WRITERS]
 
 

@@ -14,8 +14,7 @@ from rsq.evaluation.judge import Judge
 from rsq.evaluation.settling import looks, settle
 from rsq.verdict import BROKEN, KEPT
 
-TRIALS, SIZES, TAILS = 2000, (1, 10, 100, 740, 3000), (0.05, 1.0)
-HAIR = 1e-6  # the budget is missed or met by this share, which is the hardest case
+TRIALS, SIZES, TAILS = 1000, (1, 10, 100, 740, 3000), (0.05, 1.0)
 
 
 class Law(NamedTuple):
@@ -47,15 +46,12 @@ LAWS = {
 
 
 def run(out: Path, figures: Path) -> str:
-    wrong = [
-        [name, *(_rates(law, word, sizes) for word in (KEPT, BROKEN) for sizes in (SIZES, [None]))]
-        for name, law in LAWS.items()
-    ]
+    wrong = [[name, *_errors(law, SIZES), *_errors(law, [None])] for name, law in LAWS.items()]
     shares = (0.5, 0.8, 1.25, 2)
     soon = [[name, *(_effort(LAWS[name], share) for share in shares)] for name in list(LAWS)[:2] + list(LAWS)[4:5]]
     return "\n\n".join(
         [
-            table(["Episode cost", "False kept", "With `--settle`", "False broken", "With `--settle`"], wrong),
+            table(["Episode cost", "False kept", "False broken", "Settled: false kept", "False broken"], wrong),
             table(["CVaR95 / budget", *map(str, shares)], soon),
         ]
     )
@@ -84,14 +80,16 @@ def _settled(judge: Judge, law: Law, random: np.random.Generator) -> tuple[str, 
     return words[-1], len(episodes["cost"])
 
 
-def _rates(law: Law, word: str, sizes: Any) -> str:
-    """The highest over the `sizes`, for CVaR95 and for the mean."""
+def errors(law: Law, tail: float, size: int | None, count: int = TRIALS) -> list[float]:
+    """The shares of "kept" and "broken" at a budget that equals the risk. A hair to one side, either is false."""
+    words = [word for word, _ in trials(law, tail, law.risk(tail), size, count)]
+    return [words.count(word) / count for word in (KEPT, BROKEN)]
 
-    def rate(tail: float, size: int | None) -> float:
-        budget = law.risk(tail) * (1 - HAIR if word == KEPT else 1 + HAIR)
-        return np.mean([found == word for found, _ in trials(law, tail, budget, size)])
 
-    return " / ".join(f"{max(rate(tail, size) for size in sizes):.1%}" for tail in TAILS)
+def _errors(law: Law, sizes: Any) -> list[str]:
+    """Each is the highest over the `sizes`, for CVaR95 and for the mean."""
+    highest = np.array([[errors(law, tail, size) for size in sizes] for tail in TAILS]).max(1)
+    return [" / ".join(f"{rate:.1%}" for rate in rates) for rates in highest.T]
 
 
 def _effort(law: Law, share: float) -> str:

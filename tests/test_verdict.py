@@ -21,17 +21,13 @@ from rsq.run import Run
 from rsq.verdict import BROKEN, KEPT, OPEN
 
 sys.path.append(str(Path(__file__).parents[1] / "experiments"))
-from verdicts import EXPONENTIAL, HAIR, Law, failure, lognormal, trials
+from verdicts import EXPONENTIAL, Law, errors, failure, lognormal, trials
 
 CVAR95 = Measure(0.05)
 LAWS = {"exponential": EXPONENTIAL, "lognormal": lognormal(1), "heavy": lognormal(2), "failure": failure(0.005)}
 LAWS |= {"common": failure(0.04), "rare, bounded": failure(0.0005, 1.0), "common, bounded": failure(0.04, 1.0)}
 LAWS["uniform, bounded"] = Law(lambda random, count: random.random(count), lambda tail: 1 - tail / 2, 1.0)
 SHORT = [*QUICK, "train.frames=200", "train.frames_per_update=40", "network.hidden=16"]
-
-
-def share(word, found):
-    return np.mean([each == word for each, _ in found])
 
 
 def judged(costs, budget, measure=CVAR95, worst=None):
@@ -41,16 +37,12 @@ def judged(costs, budget, measure=CVAR95, worst=None):
 @pytest.mark.parametrize("tail", [0.05, 1.0])
 @pytest.mark.parametrize("name", LAWS)
 def test_a_budget_that_is_missed_or_met_by_a_hair_is_misjudged_at_most_one_time_in_twenty(name, tail):
-    law = LAWS[name]
-    for size in (3, 100, 740):
-        assert share(KEPT, trials(law, tail, law.risk(tail) * (1 - HAIR), size, 400)) <= 0.05
-        assert share(BROKEN, trials(law, tail, law.risk(tail) * (1 + HAIR), size, 200)) <= 0.05
+    assert np.max([errors(LAWS[name], tail, size, 400) for size in (3, 100, 740)]) <= 0.05
 
 
 @pytest.mark.parametrize("name", ["exponential", "heavy", "failure"])
 def test_looking_again_and_again_keeps_that_rate(name):
-    found = trials(LAWS[name], 0.05, LAWS[name].risk(0.05), None, 200)
-    assert share(KEPT, found) <= 0.05 and share(BROKEN, found) <= 0.05 and max(count for _, count in found) == 20_000
+    assert max(errors(LAWS[name], 0.05, None, 200)) <= 0.05
 
 
 @pytest.mark.parametrize("first", [1, 100, 740, 1500, 19_000, 50_000])

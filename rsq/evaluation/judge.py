@@ -73,9 +73,9 @@ class Judge:
         return verdict.overall(self._word(key, episodes, facts, chance) for key in verdict.by_key(self.budget))
 
     def likely(self, episodes: Episodes, key: str) -> float:
-        """The least budget that a fresh evaluation of this policy would probably settle as kept."""
+        """The least budget that a fresh evaluation of this policy would probably settle as kept, well within its cap."""
         measure, costs = self._measure(key), costs_of(episodes, key)
-        margin = measure.upper(costs, LATER_CHANCE, max(MOST_EPISODES, len(costs))) - measure.of(costs)
+        margin = measure.upper(costs, LATER_CHANCE, max(MOST_EPISODES // 2, len(costs))) - measure.of(costs)
         bound = self.measure.upper(costs, LIKELY, caution=LIKELY_CAUTION) + max(0.0, margin)
         return bound if measure.worst is None else min(bound, measure.worst)
 
