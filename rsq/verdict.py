@@ -12,7 +12,7 @@ KEPT, BROKEN, OPEN = "kept", "broken", "too few episodes to tell"
 NOT_KNOWN, NOT_CONFIRMED = "not known", "not confirmed"
 CHANCE = 0.025  # that one end of an interval is wrong
 MOST_NEEDED = 1_000_000  # episodes. A risk that is closer to its budget than these could tell is said to need them
-ROUNDING = 1e-9
+ROUNDING = 1e-7  # ten float32 costs of 0.1 come to more than 1
 SOLE = ""  # the key of a budget that is one number
 
 Budget = float | dict[str, float]
@@ -91,20 +91,20 @@ def remarks(score: Score) -> list[str]:
 
 def circumstances(score: Score) -> list[str]:
     """How the episodes were played, where that bears on what they mean."""
-    said, played = [], score["per_episode"]
+    said = []
     if missing := score.get("unreported"):
         said.append(
             f"The environment never reported {', '.join(map(repr, missing['keys']))}, so that cost is not known. "
             f"It reported {', '.join(map(repr, missing['seen'])) or 'nothing'}. Check env.cost_key and loss.budget."
         )
+    if score.get("repeats"):
+        said.append(f"These episodes are no evidence. {score['repeats']}")
     if score.get("window"):
         said.append(f"rsq cut the episodes that did not end: they were scored in windows of {score['window']:,} steps.")
     if score.get("conditions"):
-        said.append(f"The conditions were not training's: {spell(score['conditions'], repr)}.")
-    if score["episodes"] > 1 and all(len(set(played[name])) == 1 for name in ("return", "cost", "frames")):
-        said.append(
-            "Every episode had the same return, cost and length: with this policy, the task seems deterministic."
-        )
+        said.append(f"It was played under conditions of its own: {spell(score['conditions'], repr)}.")
+    if score.get("deterministic"):
+        said.append("The task is deterministic: every episode was alike.")
     return said
 
 
@@ -114,8 +114,8 @@ def hiding(score: Score) -> list[str]:
         own["verdict"] in (BROKEN, NOT_KNOWN) or own.get("worst_cost") is not None for own in judgements(score).values()
     ):
         return []
-    rare = max(2, round(score["episodes"] / -math.log(CHANCE)))
-    return [f"Without env.worst_cost, a far costlier episode could still hide, if it is rarer than 1 in {rare:,}."]
+    rare = float(f"{100 * (1 - CHANCE ** (1 / score['episodes'])):.2g}")
+    return [f"Without env.worst_cost, a far costlier episode could still hide, if its chance is under {rare:g}%."]
 
 
 def spell(value: Any, write: Callable[[Any], str] = number) -> str:

@@ -125,7 +125,7 @@ def test_a_row_leads_with_its_risk_budget_and_the_worst_of_its_runs_verdicts(tmp
     assert main(["compare", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     assert printed.split("group")[1].split()[:5] == ["seeds", "return", "risk", "budget", "verdict"]
-    assert "1 of 2: kept" in printed and "seems deterministic" in printed
+    assert "1 of 2: kept" in printed and "could still hide" in printed
 
 
 def test_scores_under_other_conditions_get_rows_of_their_own(tmp_path):
@@ -264,7 +264,11 @@ def test_bad_input_is_refused(study, tmp_path, capsys):
 def test_no_module_that_a_run_names_is_imported(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("trap.py").write_text("open('sprung', 'w')")
-    run = make_run("run", overrides=["env.id=trap:Trap-v0"], **{"trap:Trap-v0": ([1], 1)})
+    run = make_run(
+        "run",
+        overrides=["env.id=trap:Trap-v0", "env.kwargs.size=1"],
+        **{"trap:Trap-v0": ([1], 1), "trap:Other-v0": ([1], 1)},
+    )
     run.recipe_file.write_text(run.recipe_file.read_text().replace("name: cvar", "name: trap:mine"))
     assert rows_of("run")[0]["label"] == "loss.name=trap:mine"
     assert not Path("sprung").exists()

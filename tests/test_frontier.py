@@ -199,6 +199,40 @@ def test_validation_is_budgeted_in_frames_however_long_greedy_episodes_are(comma
     assert 3000 < surveyed < run.info()["validation"]["frames_played"] < 5000  # a fifth of 400 episodes of 50
 
 
+class Press(Bandit):
+    """Each mode earns its number. Mode 2 heats, and mode 3 wears."""
+
+    def __init__(self):
+        super().__init__([None] * 4)
+
+    def step(self, action):
+        return 0, float(action), True, False, {"heat": 2.0 * (action == 2), "wear": 2.0 * (action == 3)}
+
+
+gymnasium.register("Press-v0", Press)
+
+
+def test_each_of_several_budgets_is_kept_reported_and_can_be_eased(command):
+    words = [*QUICK, "env.id=test_frontier:Press-v0", "train.frames=1500", "loss.budget={wear: 1, heat: 1}"]
+    result = command("fit", "rho095", *words, "eval.seconds=1e6", "--out", "run")
+    for line in ("Budget 1 for heat: kept", "Budget 1 for wear: kept", "All budgets together: kept"):
+        assert line in result.out, result.err
+    validation = Run("run").info()["validation"]
+    assert validation["met"] and [each["verdict"] for each in validation["budgets"].values()] == ["kept"] * 2
+    budgets = None, {"heat": 5}, {"wear": 5}
+    assert [rsq.load_policy("run", budget=each)(0) for each in budgets] == [1, 2, 3]
+    score = json.loads(command("eval", "run", "--budget", "heat=5,wear=1", "--check", "--json").out)
+    found = {key: (each["limit"], each["risk"], each["verdict"]) for key, each in score["budgets"].items()}
+    assert found == {"heat": (5, 2, "kept"), "wear": (1, 0, "kept")} and score["budget"]["verdict"] == "kept"
+    for wrong in ("5", "haet=5"):
+        result = command("eval", "run", "--budget", wrong)
+        assert result.code == 2 and "go by key: " in result.err and "heat=1" in result.err
+    assert "heat risk" in command("frontier", "run", "--plot", "frontier.png").out.replace("\n", " ")
+    (row,) = json.loads(command("compare", "run", "--json", "--html", "page.html", "--csv", "table.csv").out)
+    assert (row["verdict"], row["budgets"]["wear"]["limit"]) == ("kept", 1)
+    assert '"verdict.heat"' in Path("table.csv").read_text() and "wear: kept" in command("compare", "run").out
+
+
 def test_runs_without_a_frontier_say_why(command):
     shutil.copytree(Path(__file__).parent / "data/run-format-1", "old")
     rsq.fit("qr", [*TINY, "env.id=toys:Bandit-v0"], "free")

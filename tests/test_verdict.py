@@ -70,8 +70,6 @@ def test_with_a_worst_cost_clean_episodes_leave_room_for_it():
     assert exact < judged([0] * 1000, 10, worst=50)["interval"][1] < 1.5 * exact
     assert [judged([0] * 1000, budget, worst=50)["verdict"] for budget in (0, 3, 10)] == [OPEN, OPEN, KEPT]
     assert judged([0], 50, worst=50)["verdict"] == KEPT
-    with pytest.raises(rsq.InputError, match=r"seed 1 had a cost of 51, which is above the env\.worst_cost of 50"):
-        judged([0, 51], 100, worst=50)
 
 
 @pytest.mark.parametrize("worst", [None, 30.0])
@@ -81,7 +79,9 @@ def test_a_measure_of_the_users_own_is_bounded_too(worst):
     assert (ends[:, 0] < np.log(10)).all() and (np.log(10) < ends[:, 1]).all() and np.ptp(ends) < 2
 
 
-@pytest.mark.parametrize(("cost", "budget"), [(0, 0), (0.1 + 0.2, 0.3), (1e-200, 1e-200), (1e200, 1e200)])
+@pytest.mark.parametrize(
+    ("cost", "budget"), [(0, 0), (10 * float(np.float32(0.1)), 1), (1e-200, 1e-200), (1e200, 1e200)]
+)
 @pytest.mark.parametrize("tail", [0.05, 1.0])
 def test_a_constant_cost_at_the_budget_is_kept_once_a_rare_failure_could_have_shown(cost, budget, tail):
     assert [judged([cost] * count, budget, Measure(tail))["verdict"] for count in (1, 735, 736)] == [OPEN, OPEN, KEPT]
@@ -144,7 +144,7 @@ def test_a_fit_confirms_on_fresh_episodes_and_every_report_agrees(command):
         KEPT,
     )
     assert "is kept, on 740 fresh episodes" in result.err and "Budget 5: kept" in result.out
-    assert "could still hide, if it is rarer than 1 in 201" in result.out and "deterministic" not in result.out
+    assert "could still hide, if its chance is under 0.5%" in result.out and "deterministic" not in result.out
     assert len(set(score["per_episode"]["seed"])) == 740
     assert (
         json.loads(command("eval", "run", "--settle", "--json").out)["budget"]["interval"]
@@ -158,12 +158,35 @@ def test_a_fit_on_few_episodes_is_not_confirmed_and_check_passes_only_what_is_ke
     run, result = fit(command, [[1, 1, 2]] * 2, "loss.budget=5", "eval.episodes=2")
     assert (run.info()["validation"]["met"], run.info()["validation"]["verdict"]) == (False, "not confirmed")
     assert "is not confirmed, on 10 fresh episodes" in result.err and "It needs about 7" in result.out
-    assert "seems deterministic" in result.out and "deterministic" in run.info()["validation"]["remarks"][0]
     assert command("eval", "run", "--check", "--episodes", "20").code == 1
     assert command("eval", "run", "--check").code == 0 and run.scores()[0]["episodes"] == 740
     assert (
         rsq.evaluate("run", env=lambda **_: Bandit([[1, 1, 6]] * 2), settle=True)["episodes"] == 100
     )  # broken at once
+
+
+class Steady(Bandit):
+    def step(self, action):
+        return 0, 0.0, True, False, {self.arms[0]: 0.0}
+
+
+class Pinned(Bandit):
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=7)
+
+
+def test_what_bears_on_a_verdict_stands_beside_it_and_episodes_that_show_nothing_never_keep_a_budget(command):
+    run, _ = fit(command, [[1, 0.5, 2]] * 2, "loss.budget=5", "eval.episodes=0")
+    assert (run.info()["validation"]["verdict"], run.scores()) == ("not confirmed", [])
+    for env, arms, word, remark in [
+        (Steady, ["cost"] * 2, KEPT, "The task is deterministic"),
+        (Steady, ["harm"] * 2, "not known", "never reported 'cost', so that cost is not known. It reported 'harm'"),
+        (Pinned, [[1, 1, 2]] * 2, "not known", "no evidence. Each reset gives"),
+    ]:
+        budget = rsq.evaluate("run", env=env, kwargs={"arms": arms}, settle=True)["budget"]
+        assert budget["verdict"] == word and remark in " ".join(budget["remarks"])
+        printed = command("compare", "run").out
+        assert remark in printed and f"conditions of its own: kwargs={ {'arms': arms} }" in printed
 
 
 def test_when_time_runs_out_the_verdict_is_on_what_was_played(command):

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,27 +39,29 @@ def evaluate(
     trust: bool = False,
     budget: Budget | None = None,
     settle: bool = False,
+    kwargs: Mapping[str, Any] | None = None,
 ) -> Score:
     """Score the policy in the folder `run` on `episodes` episodes for each of `seeds`: by default, 20 for each of 5.
 
     `env` is as for `rsq.fit`; by default it is the recipe's `eval.env`, or else the training environment. With
     `trust`, modules that the run names may be imported. The run's eval.json keeps the result, unless it holds a
     larger evaluation on that environment. With `budget`, the run is scored at that budget, and nothing is kept.
-    With `settle`, it plays on until the verdict is known, or for 20,000 episodes in all.
+    With `settle`, it plays on until the verdict is known, or for 20,000 episodes in all. `kwargs` change the
+    environment's arguments, and may hold any Python object.
     """
     given = {name: value for name, value in (("seeds", seeds), ("episodes", episodes)) if value is not None}
     protocol = validate(Eval, given)
     if not protocol.episodes:
         raise OptionError(("episodes",), "should be at least 1.")
     folder = Run.open(run)
-    options = environment_of(folder, env, trust)
+    options = environment_of(folder, env, trust, kwargs)
     agent = load_agent(folder, trust, budget, options.id)
     if settle and budget_of(agent.loss) is None:
         raise InputError(
             f"{folder.path} has no budget, so there is no verdict to settle or check. Set loss.budget in a fit."
         )
-    with one_thread(), options.costing(agent.constraints).opened() as opened:
-        result = score_on(agent, opened, protocol, cores(), seconds=math.inf if settle else 0)
+    with one_thread():
+        result = score_on(agent, options, protocol, cores(), seconds=math.inf if settle else 0)
     if budget is None:
         _keep(folder.keep_score, result)
     return result
@@ -143,7 +145,7 @@ def score_on(
     def look(chance: float) -> str:
         return judge.look(episodes, env.facts(batch), chance) if judge else ""
 
-    with batch_for(agent.spaces, env, plan[-1][0], threads) as batch:
+    with env.costing(agent.constraints).opened() as env, batch_for(agent.spaces, env, plan[-1][0], threads) as batch:
         chance = settling.settle(plan, play_until, look, seconds)
         facts = {"env": env.id, "seeds": series, **env.facts(batch)}
         scored = score(episodes, agent.loss, facts, env.worst_cost, chance)

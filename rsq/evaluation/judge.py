@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from rsq import risk, verdict
-from rsq.errors import InputError
 from rsq.evaluation.bounds import Costs, Measure
 from rsq.evaluation.episodes import Episodes
 from rsq.losses import Loss
@@ -62,7 +61,7 @@ class Judge:
         """A score's `budget` and `budgets`. The overall verdict is a false "kept" or "broken" with that `chance`."""
         each = {}
         for key, limit in verdict.by_key(self.budget).items():
-            costs, word = self._costs(episodes, key), self._word(key, episodes, facts, chance)
+            costs, word = costs_of(episodes, key), self._word(key, episodes, facts, chance)
             each[key] = {"limit": limit, "risk": self.measure.of(costs), "interval": self._interval(key, costs, chance)}
             each[key] |= {"verdict": word, "needs": self._needs(key, costs, chance) if word == OPEN else None}
             each[key]["worst_cost"] = self._measure(key).worst
@@ -73,7 +72,7 @@ class Judge:
         return verdict.overall(self._word(key, episodes, facts, chance) for key in verdict.by_key(self.budget))
 
     def likely(self, episodes: Episodes, key: str) -> float:
-        """The least budget that a fresh evaluation of this policy would probably settle as kept, well within its cap."""
+        """The least budget that fresh episodes of this policy would probably settle as kept, well within the cap."""
         measure, costs = self._measure(key), costs_of(episodes, key)
         margin = measure.upper(costs, LATER_CHANCE, max(MOST_EPISODES // 2, len(costs))) - measure.of(costs)
         bound = self.measure.upper(costs, LIKELY, caution=LIKELY_CAUTION) + max(0.0, margin)
@@ -83,19 +82,11 @@ class Judge:
         worst = self.worst_cost.get(key) if isinstance(self.worst_cost, dict) else self.worst_cost
         return replace(self.measure, worst=worst)
 
-    def _costs(self, episodes: Episodes, key: str) -> Costs:
-        costs, worst = costs_of(episodes, key), self._measure(key).worst
-        if worst is not None and not verdict.within(costs.max(), worst):
-            raise InputError(
-                f"The episode with seed {episodes['seed'][costs.argmax()]} had a {key or 'cost'} of {costs.max():g}, "
-                f"which is above the env.worst_cost of {worst:g}. Raise that, or leave it unset."
-            )
-        return costs
-
     def _word(self, key: str, episodes: Episodes, facts: Mapping[str, Any], chance: float) -> str:
-        if (missing := facts.get("unreported")) and key in (verdict.SOLE, *missing["keys"]):
+        missing = facts.get("unreported")
+        if facts.get("repeats") or (missing and key in (verdict.SOLE, *missing["keys"])):
             return NOT_KNOWN
-        costs = self._costs(episodes, key)
+        costs = costs_of(episodes, key)
         return self._decide(key, costs, chance, len(costs))
 
     def _decide(self, key: str, costs: Costs, chance: float, count: int) -> str:

@@ -176,8 +176,10 @@ def _scored(score: Score, settings: dict[str, Any]) -> Scored:
     score = rejudged(score, settings["loss"])
     if each := judgements(score):  # these raise unless the verdict is whole
         sentences(score), remarks(score), overall(own["verdict"] for own in (score["budget"], *each.values()))
-    env = like(settings["env"], str(score["env"]))
+    env = like(settings["env"] | {"kwargs": {}}, str(score["env"]))  # asking which of those it takes would import it
     options = env.model_dump(mode="json", exclude={"id", "worst_cost", *env.of_the_agent})
+    if "kwargs" in options and env.id.rpartition(":")[2] == settings["env"]["id"].rpartition(":")[2]:
+        options["kwargs"] = settings["env"].get("kwargs", {})
     task = flatten(options) | flatten(score.get("conditions") or {})
     return Scored(score["env"], {key: value for key, value in task.items() if value != {}}, episodes, score)
 
