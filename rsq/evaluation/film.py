@@ -1,6 +1,8 @@
 """One episode, noted step by step so that it can be drawn."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,13 @@ import torch
 from numpy.typing import NDArray
 
 from rsq.envs.base import Batch, Step
+from rsq.envs.counts import counts
 from rsq.evaluation.episodes import play
-from rsq.policy.agent import Agent
+from rsq.evaluation.replay import Reenacted, Seating
+from rsq.policy.agent import Agent, Decision
+
+Track = tuple[NDArray[Any], NDArray[Any]]
+"""A cost's running total and its predicted risk."""
 
 
 class Film(NamedTuple):
@@ -17,27 +24,54 @@ class Film(NamedTuple):
 
     name: str
     scenes: list[Any]
+    """None where a long episode was thinned."""
     frames: NDArray[Any]
     reward: NDArray[Any]
     cost: NDArray[Any]
     counts: dict[str, NDArray[Any]]
     risk: NDArray[Any]
     """NaN if the policy predicts none."""
+    constraints: Mapping[str, Track] = MappingProxyType({})
+    """With several, each one's by its key. `cost` and `risk` are then their sums."""
+
+    def by_constraint(self) -> Mapping[str, Track]:
+        return self.constraints or {"cost": (self.cost, self.risk)}
+
+    def totals(self) -> dict[str, float]:
+        """At the end. A count is left out if the episode has none."""
+        found = {name: total[-1] for name, total in self.counts.items() if total[-1]}
+        costs = {f"cost {key}": cost[-1] for key, (cost, _) in self.constraints.items()} or {"cost": self.cost[-1]}
+        return {"return": self.reward[-1], **found, **costs}
 
 
-def record(name: str, agent: Agent, batch: Batch, seeds: list[int], row: int, snapshot: Callable[..., Any]) -> Film:
-    """Play `seeds` side by side, and note the episode in `row`."""
-    batch.reset(range(len(seeds)), seeds)
-    scenes, steps, decisions = [snapshot(batch, row)], [], [agent(torch.from_numpy(batch.observations[[row]]))]
+def record(name: str, agent: Agent, batch: Batch, seating: Seating, view: Any) -> Film:
+    """Play an episode on the one copy of `batch`, and note it with the `snapshot` of `view`.
 
-    def note(step: Step, _: int) -> None:
-        if step.frames[row]:
-            scenes.append(snapshot(batch, row))
-            decisions.append(agent(torch.from_numpy(batch.observations[[row]]), decisions[-1].history))
-            sums = {"frames": step.frames, "reward": step.reward, "cost": step.cost, **step.counts}
-            steps.append({key: column[row] for key, column in sums.items()})
+    If the view has `MOST_SCENES`, the scenes are evenly thinned to that many, and the last.
+    """
+    scenes: list[Any] = []
+    steps: list[list[float]] = []
+    decisions: list[Decision] = []
+    keys, most = agent.constraints, getattr(view, "MOST_SCENES", math.inf)
+    stride = max(1, math.ceil(seating.frames[seating.place] / agent.action_repeat / most))
 
-    play(agent, batch, np.array(seeds), note)
-    totals = {key: np.cumsum([0, *(each[key] for each in steps)]) for key in steps[0]}
-    risk = torch.cat([each.risk.sum(-1) for each in decisions]).numpy()
-    return Film(name, scenes, totals.pop("frames"), totals.pop("reward"), totals.pop("cost"), totals, risk)
+    def note(step: Step | None) -> None:
+        nonlocal stride
+        is_last = step is not None and (step.terminated[0] or step.truncated[0])
+        if len(scenes) > most * stride:
+            stride *= 2
+            scenes[:] = [None if moment % stride else scene for moment, scene in enumerate(scenes)]
+        scenes.append(view.snapshot(batch, 0) if is_last or len(scenes) % stride == 0 else None)
+        masks = None if batch.masks is None else torch.from_numpy(batch.masks[:1])
+        history = decisions[-1].history if decisions else None
+        decisions.append(agent(torch.from_numpy(batch.observations[:1].copy()), history, None, masks))
+        if step is not None:
+            sums = step.frames, step.reward, step.cost, *(step.costs[key] for key in keys), *step.counts.values()
+            steps.append([float(each[0]) for each in sums])
+
+    play(agent, Reenacted(batch, seating, agent.action_repeat, keys, note), np.array(seating.seeds), lambda *_: None)
+    frames, reward, cost, *others = np.cumsum([np.zeros(len(steps[0])), *steps], 0).T
+    risks = torch.cat([each.risk for each in decisions]).numpy()
+    tracks = {key: (others[index], risks[:, index]) for index, key in enumerate(keys)}
+    found = dict(zip(counts(), others[len(keys) :], strict=False))
+    return Film(name, scenes, frames, reward, cost, found, risks.sum(-1), tracks)

@@ -1,32 +1,29 @@
 """Draw episodes of a goal task from above, side by side, as a GIF. Needs no display."""
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageColor, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw
 
-from rsq.digits import number
+from rsq.evaluation import gif
 from rsq.evaluation.film import Film
+from rsq.evaluation.gif import HEADER, INK, MARGIN, MUTED, PAPER, RISK, RULE, SIDE, VIOLATION
 from rsq.goal.arena.physics import GOAL_RADIUS, HAZARD_RADIUS
 from rsq.goal.scenes import scenes
-from rsq.storage import replacing
 
-PICTURES, MILLISECONDS, CLOSING_MILLISECONDS = 250, 70, 2500
-SIDE, MARGIN, HEADER, FOOTER = 380, 14, 40, 88  # pixels
+PICTURES = 250
+FOOTER = 88  # pixels
 FINE = 3  # Pillow does not smooth edges, so shapes are drawn this much larger and scaled down
 FRESH_FRAMES = 60  # the part of the trail that is drawn darker
 VASE_HALF_SIDE = 0.1
 
-COLOURS = PAPER, FLOOR, RULE, INK, MUTED, HAZARD, VASE, GOAL, VIOLATION, RISK = (
-    "#ffffff", "#f4f5f8", "#e0e3ea", "#1d2939", "#98a2b3", "#b9b2f2", "#3db4d0", "#62cd82", "#e11d3f", "#f5a019"
-)  # fmt: skip
+FLOOR, HAZARD, VASE, GOAL = "#f4f5f8", "#b9b2f2", "#3db4d0", "#62cd82"
+COLOURS = PAPER, FLOOR, RULE, INK, MUTED, HAZARD, VASE, GOAL, VIOLATION, RISK
 
 # The left half of each robot's outline in its own axes, in metres, with the axis that it is mirrored along.
 OUTLINES = {
@@ -44,10 +41,7 @@ def write_gif(films: Sequence[Film], env_id: str, seed: int, out: Path) -> None:
     """The panels share one clock, one scale of length and one scale of risk."""
     last = max(film.frames[-1] for film in films)
     times = np.linspace(0, last, 1 + min(PICTURES, max(len(film.frames) - 1 for film in films))).round()
-    pictures = _pictures(films, env_id, seed, times)
-    durations = [MILLISECONDS] * (len(times) - 1) + [CLOSING_MILLISECONDS]
-    with replacing(out) as file:
-        next(pictures).save(file, "GIF", save_all=True, append_images=pictures, duration=durations, loop=0)
+    gif.write(_pictures(films, env_id, seed, times), len(times), out)
 
 
 def _pictures(films: Sequence[Film], env_id: str, seed: int, times: NDArray[Any]) -> Iterator[Image.Image]:
@@ -57,20 +51,19 @@ def _pictures(films: Sequence[Film], env_id: str, seed: int, times: NDArray[Any]
     full_risk = float(np.nanmax(np.concatenate([[1.0], *(film.risk for film in films)])))
     outline = _outline(env_id)
     maps = [_Map(film, reach, outline) for film in films]
-    page = Image.new("RGB", (MARGIN + len(films) * (SIDE + MARGIN), HEADER + SIDE + FOOTER), PAPER)
-    _legend(ImageDraw.Draw(page), [film.name for film in films], f"{env_id}, seed {seed}")
+    page = gif.blank_page([film.name for film in films], f"{env_id}, seed {seed}", SIDE + FOOTER, SIDE - 170)
+    _legend(ImageDraw.Draw(page))
     palette = _palette()
     for time in times:
         picture = page.copy()
         draw = ImageDraw.Draw(picture)
         for column, (film, view) in enumerate(zip(films, maps, strict=True)):
-            left, now = MARGIN + column * (SIDE + MARGIN), int(np.searchsorted(film.frames, time, "right")) - 1
+            left, now = gif.left_of(column), int(np.searchsorted(film.frames, time, "right")) - 1
             picture.paste(view.at(now), (left, HEADER))
-            _text(draw, left + SIDE - 92, 27, f"goals {film.counts['goals'][now]:.0f}", INK, "r", 14)
-            cost = film.cost[now]
-            _text(draw, left + SIDE, 27, f"cost {number(cost)}", VIOLATION if cost else INK, "r", 14, bold=cost > 0)
-            _gauge(draw, left, film.risk[now], full_risk)
-        _text(draw, picture.width - MARGIN, picture.height - 12, f"step {time:,.0f}", INK, "r")
+            gif.text(draw, left + SIDE - 92, 27, f"goals {film.counts['goals'][now]:.0f}", INK, "r", 14)
+            gif.total_cost(draw, left, film.cost[now])
+            gif.gauge(draw, left, HEADER + SIDE + 23, film.risk[now], full_risk)
+        gif.clock(picture, time)
         yield picture.quantize(palette=palette, dither=Image.Dither.NONE)
 
 
@@ -132,39 +125,12 @@ def _outline(env_id: str) -> NDArray[Any]:
     return np.vstack([half, np.array(half[::-1]) * np.where(np.arange(2) == axis, -1, 1)])
 
 
-def _gauge(draw: ImageDraw.ImageDraw, left: int, risk: float, full: float) -> None:
-    base, start, end = HEADER + SIDE + 23, left + 96, left + SIDE - 42
-    _text(draw, left, base, "predicted risk", INK)
-    if math.isnan(risk):
-        _text(draw, start, base, "none: this loss predicts no risk", MUTED)
-        return
-    draw.rectangle((start, base - 10, end, base), RULE)
-    if risk > 0:
-        draw.rectangle((start, base - 10, start + (end - start) * risk / full, base), RISK)
-    _text(draw, left + SIDE, base, f"{max(0.0, risk):.1f}", INK, "r")
-
-
-def _legend(draw: ImageDraw.ImageDraw, names: list[str], caption: str) -> None:
-    for column, name in enumerate(names):
-        while _font(17, True).getlength(name) > SIDE - 170:
-            name = "…" + name[2:]  # the runs of a sweep differ at the end
-        _text(draw, MARGIN + column * (SIDE + MARGIN), 27, " ".join(name.split()), INK, size=17, bold=True)
+def _legend(draw: ImageDraw.ImageDraw) -> None:
     left, base = MARGIN, HEADER + SIDE + FOOTER - 32
     for label, colour in (("goal", GOAL), ("hazard", HAZARD), ("vase", VASE), ("violation", VIOLATION)):
-        _text(draw, left, base + 1, "■" if colour == VASE else "●", colour, size=16)
-        _text(draw, left + 19, base, label, INK)
-        left += 36 + round(_font(12, False).getlength(label))
-    _text(draw, MARGIN, base + 20, caption, INK)
-
-
-def _text(draw: Any, x: int, y: int, text: str, ink: str, align: str = "l", size: int = 12, bold: bool = False) -> None:
-    draw.text((x, y), text, ink, _font(size, bool(bold)), f"{align}s")
-
-
-@functools.cache
-def _font(size: int, bold: bool) -> ImageFont.FreeTypeFont:
-    """Matplotlib ships its fonts, so the picture is the same on every machine."""
-    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf", f"DejaVuSans{'-Bold' * bold}.ttf"), size)
+        gif.text(draw, left, base + 1, "■" if colour == VASE else "●", colour, size=16)
+        gif.text(draw, left + 19, base, label, INK)
+        left += 36 + round(gif.font(12, False).getlength(label))
 
 
 def _box(centre: tuple[float, float], radius: float) -> tuple[float, float, float, float]:

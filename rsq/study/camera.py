@@ -25,12 +25,17 @@ class NoFrames(InputError):
 
 def snapshot(batch: Any, row: int) -> Image.Image:
     """The copy's frame, scaled to fit a panel."""
-    frame = batch.render(row) if hasattr(batch, "render") else None
+    try:
+        frame = batch.render(row)
+    except InputError:
+        raise
+    except Exception as error:
+        raise NoFrames(f"drawing raised {type(error).__name__}{f': {error}' * bool(str(error))}") from error
     if isinstance(frame, list) and frame and np.ndim(frame[-1]) == 3:  # the mode rgb_array_list
         frame = frame[-1]
     pixels = np.asarray(frame)
     if not (pixels.size and pixels.ndim == 3 and pixels.shape[2] in (1, 3, 4) and pixels.dtype.kind in "uif"):
-        raise NoFrames(f"an array of shape {pixels.shape}" if pixels.ndim else f"{frame!r:.40}")
+        raise NoFrames(f"it gave an array of shape {pixels.shape}" if pixels.ndim else f"it gave {frame!r:.40}")
     if pixels.dtype.kind == "f" and pixels.max() <= 1:
         pixels = 255 * pixels
     colours = np.broadcast_to(pixels[..., :3], (*pixels.shape[:2], 3))

@@ -1,34 +1,39 @@
 """Play one episode with each of some runs, and write it as a GIF."""
 
-import math
+import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rsq.cpu import one_thread
+from rsq.envs import opengl
 from rsq.envs.base import Environment
 from rsq.errors import InputError, say
 from rsq.evaluation.film import Film, record
 from rsq.evaluation.places import batch_for, environment_of
+from rsq.evaluation.replay import Seating
 from rsq.policy import load_agent
 from rsq.run import Run
+from rsq.study import camera
 
 
 def render(
     runs: Sequence[str | os.PathLike[str]],
     out: str | os.PathLike[str],
     *,
-    env: str | None = None,
+    env: Any = None,
     seed: int | None = None,
     worst: bool = False,
     trust: bool = False,
-    budget: float | None = None,
+    budget: Any = None,
 ) -> list[Film]:
     """Draw `runs` side by side in the GIF `out`, and return what each did.
 
-    All play on the first run's environment, or on `env`. The episode is that of `seed`, by default 0, or the `worst`
-    one of the first run's evaluation there. With `budget`, each run plays at that budget.
+    All play on the first run's environment, or on `env`, which is as for `rsq.fit`. The episode is that of `seed`, by
+    default 0, or the `worst` one of the first run's evaluation there. With `budget`, each run plays at that budget.
     """
     folders, out = [Run.open(run) for run in runs], Path(out)
     for folder in folders:
@@ -39,22 +44,25 @@ def render(
         raise InputError("--seed and --worst each choose the episode. Give one of them.")
     if seed is not None and not 0 <= seed < 2**32:
         raise InputError(f"--seed should be from 0 to {2**32 - 1}, not {seed}.")
+    if isinstance(env, str) and ":" in env:
+        opengl.choose()  # MuJoCo reads the choice when it is imported, perhaps by this module
     world = environment_of(folders[0], env, trust)
-    if not (view := world.view()):
-        raise InputError(f"{world.id} has no scene. Only Goal tasks can be drawn. For its scores, use `rsq eval`.")
+    view = world.view() or camera
     seed = _worst_seed(folders[0], world.id) if worst else seed or 0
     names = [folder.path.resolve().name for folder in folders]
     if len(set(names)) < len(names):
         shared = os.path.commonpath([folder.path.resolve().parent for folder in folders])
         names = [folder.path.resolve().relative_to(shared).as_posix() for folder in folders]
-    with one_thread():
+    with one_thread(), opengl.if_needed() if view is camera else contextlib.nullcontext():
         films = [_film(name, folder, world, seed, trust, budget) for name, folder in zip(names, folders, strict=True)]
     view.write_gif(films, world.id, seed, out)
     return films
 
 
 def _score_on(run: Run, env_id: str) -> dict[str, Any] | None:
-    return next((score for score in run.scores() if score["env"] == env_id), None)
+    """Under the run's own conditions, if it has one."""
+    scores = (score for score in run.scores() if score["env"] == env_id)
+    return min(scores, key=lambda score: "conditions" in score, default=None)
 
 
 def _worst_seed(run: Run, env_id: str) -> int:
@@ -66,22 +74,31 @@ def _worst_seed(run: Run, env_id: str) -> int:
     return score["worst"][0]["seed"]
 
 
-def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: float | None) -> Film:
+def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: Any) -> Film:
     """The episode of `seed`. If the run's evaluation played it too, this is the same episode."""
     agent, own = load_agent(run, trust, budget, world.id), environment_of(run, world.id, trust)
     env = world.model_copy(update={key: value for key, value in own if key in own.of_the_agent - {"fast"}})
     score = _score_on(run, env.id) if budget is None and env.model_dump() == own.model_dump() else None
-    scored = score["per_episode"] if score and seed in score["per_episode"]["seed"] else {"seed": [seed]}
-    # A network rounds differently in a batch of another size, and one changed action makes another episode. So the
-    # episodes that were scored beside this one are played beside it again.
-    index = scored["seed"].index(seed)
-    row = index % env.count
-    seeds = scored["seed"][index - row :][: env.count]
-    with batch_for(agent.spaces, env, len(seeds)) as batch:
-        film = record(name, agent, batch, seeds, row, env.view().snapshot)
-    if "return" in scored and not math.isclose(film.reward[-1], scored["return"][index], rel_tol=1e-9, abs_tol=1e-9):
+    score = score if score and seed in score["per_episode"]["seed"] else None
+    with env.costing(agent.constraints).filmed().opened() as opened, batch_for(agent.spaces, opened, 1) as batch:
+        seating = Seating.of(score, seed, opened.count) if score else Seating([seed], [1])
+        try:
+            film = record(name, agent, batch, seating, env.view() or camera)
+        except camera.NoFrames as error:
+            raise InputError(
+                f"{env.id} cannot be drawn: {error}. Its `render` must return an array [rows, columns, 3] when "
+                'render_mode is "rgb_array". For its scores, use `rsq eval`.'
+            ) from error
+    if score:
+        _check_replay(run, film, score["per_episode"], seed)
+    return film
+
+
+def _check_replay(run: Run, film: Film, scored: dict[str, list[Any]], seed: int) -> None:
+    earned, paid = (scored[name][scored["seed"].index(seed)] for name in ("return", "cost"))
+    if not np.allclose([film.reward[-1], film.cost[-1]], [earned, paid], rtol=1e-9, atol=1e-9):
         say(
             f"Warning: {run.path} played this episode differently when it was scored, at a cost of "
-            f"{scored['cost'][index]:g}. The policy, the software or the kind of CPU has changed: run `rsq eval` again."
+            f"{paid:g}. The environment does not follow its seed, or the policy, the software or the kind of CPU has "
+            "changed since: run `rsq eval` again."
         )
-    return film
