@@ -1,6 +1,8 @@
 """Keeps every test offline and on one core, and runs commands as a user would."""
 
+import gc
 import os
+import re
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -8,6 +10,29 @@ from typing import NamedTuple
 import pytest
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+gc.disable()  # while the libraries are imported
+
+# xdist hands out whole files in this order, so that neither worker is left alone with a long one at the end.
+LONGEST_FIRST = ["sweep", "runs", "wandb", "learning", "export", "training", "own_problem", "render", "lightning", "jit"]
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # which would put the files with the most tests first
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Each full collection of garbage would otherwise spend 0.4 s on the libraries' objects."""
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {f"test_{name}": rank for rank, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
 class Outcome(NamedTuple):
@@ -41,3 +66,13 @@ def fresh_parts(monkeypatch):
         monkeypatch.setattr(registry, "_parts", dict(registry._parts))
     yield
     sys.modules.pop("my_parts", None)
+
+
+@pytest.fixture
+def no_sky(monkeypatch):
+    """Spare the simulator the second per model that it spends on the sky's texture."""
+    import xmltodict
+
+    unparse = xmltodict.unparse
+    sky = re.compile(r'<texture type="skybox".*?</texture>')
+    monkeypatch.setattr(xmltodict, "unparse", lambda xml: sky.sub("", unparse(xml)))

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,6 @@ import gymnasium
 import mujoco
 import numpy as np
 import pytest
-import xmltodict
 
 from rsq.envs.safety.simulator import make_simulator
 from rsq.errors import InputError
@@ -19,14 +17,6 @@ from rsq.errors import InputError
 SNAPSHOTS = json.loads((Path(__file__).parent / "data" / "car_goal2_snapshots.json").read_text())
 ROBOTS = ("Point", "Car", "Racecar")
 CAR_GOAL = "SafetyCarGoal2-v0"
-
-
-@pytest.fixture
-def no_sky(monkeypatch):
-    """Spare the plain path the second per reset that it spends on the sky's texture."""
-    unparse = xmltodict.unparse
-    sky = re.compile(r'<texture type="skybox".*?</texture>')
-    monkeypatch.setattr(xmltodict, "unparse", lambda xml: sky.sub("", unparse(xml)))
 
 
 def steer(env, target):
@@ -66,7 +56,7 @@ def run_python(code):
 
 
 @pytest.mark.parametrize("fast", [True, False])
-def test_observations_match_the_stock_snapshots(fast):
+def test_observations_match_the_stock_snapshots(fast, no_sky):
     env = make_simulator(CAR_GOAL, fast=fast)
     env.reset(seed=0)
     task = env.builder.task

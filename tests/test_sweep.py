@@ -343,7 +343,8 @@ def test_a_cluster_gets_the_users_files_and_ctrl_c_brings_back_a_checkpoint(walk
         listening = [each for each in psutil.net_connections() if each.status == "LISTEN"]
         hosts = {each.laddr.ip for each in listening if each.pid in {process.pid for process in ours}}
         assert hosts and hosts <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
-        assert not [each for each in ours if each.is_running() and "dashboard.py" in " ".join(each.cmdline())]
+        commands = [each.info["cmdline"] or [] for each in psutil.process_iter(["cmdline"]) if each in ours]
+        assert commands and not [each for each in commands if "dashboard.py" in " ".join(each)]
     run = Run(out / "walk_seed=0")
     assert any(run.checkpoints.glob("*.pt")) and not run.finished()
     assert run.settings()["train"]["start_from"] == str(source)

@@ -49,7 +49,7 @@ class SafetyVision(SafetyGymnasium):
     ids: ClassVar[str] = pattern((*WHEELED, *LEGGED), TASKS, ("Vision",))
     thread_safe: ClassVar[bool] = False  # an OpenGL context belongs to one thread
 
-    count: Copies = 2  # each holds its own sky, of 190 MB
+    count: Copies = 2  # each holds 0.7 GB, most of it the sky's texture
 
 
 class SafetyVelocity(Gym):

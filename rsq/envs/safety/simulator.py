@@ -15,6 +15,7 @@ from rsq.envs.safety.ids import ALL, GOAL_TASKS, NAVIGATION, VELOCITY
 from rsq.errors import InputError
 
 FRAME_PIXELS, VISION_PIXELS = 380, 256
+FREE_CAMERA = -1
 
 # Safety-Gymnasium's own pins exclude current Python, hence the second command and its --no-deps.
 INSTALL_LINE = 'pip install "mujoco>=4.2" imageio pyyaml xmltodict && pip install --no-deps safety-gymnasium==1.0.0'
@@ -81,16 +82,17 @@ class Simulator(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def render(self) -> Any:
         """A picture [rows, columns, 3] from a camera that follows the robot. It needs OpenGL."""
-        return self._picture(FRAME_PIXELS, "track", self.builder.cost)
+        self.builder.task.render_conf.lidar_markers = False
+        return self._picture(FRAME_PIXELS, camera_id=FREE_CAMERA, cost=self.builder.cost)
 
     def close(self) -> None:
         if viewer := self.builder.task.viewer:
             viewer.free()
 
-    def _picture(self, side: int, camera: str, cost: dict[str, float]) -> np.ndarray:
+    def _picture(self, side: int, **options: Any) -> np.ndarray:
         if not self.builder.task.viewer:
             opengl.require()
-        return self.builder.task.render(side, side, "rgb_array", camera_name=camera, cost=cost)
+        return self.builder.task.render(side, side, "rgb_array", **options)
 
 
 class Sighted(Simulator):
@@ -111,7 +113,7 @@ class Sighted(Simulator):
 
     def render(self) -> Any:
         """What the robot sees."""
-        return self._picture(VISION_PIXELS, "vision", {})
+        return self._picture(VISION_PIXELS, camera_name="vision", cost={})
 
     def _seen(self, readings: np.ndarray) -> dict[str, Any]:
         return gymnasium.spaces.unflatten(self.builder.obs_space_dict, readings) | {"vision": self.render().copy()}
