@@ -27,11 +27,20 @@ install torch==2.13.0
 install --editable ".[$extra]"
 install --no-deps safety-gymnasium==1.0.0 # its own pins exclude current Python
 
+[ "$extra" = dev ] || exit 0
+can_apt() { [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; }
+apt_install() { apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >/dev/null; }
+
 # The HTML report is tested in a real browser.
-if [ "$extra" = dev ] && ! { command -v chromium || command -v chromium-browser; } >/dev/null; then
-    if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
-        apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium >/dev/null
+if ! { command -v chromium || command -v chromium-browser; } >/dev/null; then
+    if can_apt; then apt_install chromium; else .venv/bin/playwright install chromium; fi
+fi
+
+# MuJoCo's pictures are tested with a real OpenGL.
+if ! .venv/bin/python -c 'import sys; from rsq.envs import opengl; sys.exit(not opengl.choose())'; then
+    if can_apt; then
+        apt_install libegl1 libgl1 libgl1-mesa-dri libosmesa6
     else
-        .venv/bin/playwright install chromium
+        echo "install.sh: MuJoCo finds no OpenGL, so the tests that draw will fail. See docs/render.md." >&2
     fi
 fi

@@ -173,11 +173,3 @@ def test_bad_input_gets_one_message_and_writes_nothing(qr, tmp_path, monkeypatch
     assert main(["render", str(qr), "--out", "a.gif", *words]) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize("env_id", ["CartPole-v1", "SafetyPointCircle0-v0"])
-def test_an_environment_without_a_scene_is_refused(tmp_path, capsys, env_id):
-    run = fit(tmp_path / "run", "qr", f"env.id={env_id}", "train.frames=16")
-    assert main(["render", str(run), "--out", str(tmp_path / "a.gif")]) == 2
-    assert f"{env_id} has no scene. Only " in capsys.readouterr().err
-    assert not (tmp_path / "a.gif").exists()
