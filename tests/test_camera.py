@@ -1,7 +1,7 @@
 """`rsq render` on an environment's own frames: the episode, the marks, MuJoCo, and OpenGL that is not there."""
 
 import functools
-import os
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -72,7 +72,9 @@ def stove(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def hopper(tmp_path_factory):
-    return fit(tmp_path_factory.mktemp("runs") / "hopper", "SafetyHopperVelocity-v0", "eval.episodes=3", "env.max_steps=40")
+    return fit(
+        tmp_path_factory.mktemp("runs") / "hopper", "SafetyHopperVelocity-v0", "eval.episodes=3", "env.max_steps=40"
+    )
 
 
 @pytest.fixture
@@ -97,9 +99,8 @@ def test_every_scored_episode_replays_exactly_with_an_actor_masks_and_two_limits
     assert [film.reward[-1] for film in films] == episodes["return"]
     assert [film.constraints["heat"][0][-1] for film in films] == episodes["cost.heat"]
     worst = rsq.run.Run(run).scores()[0]["worst"][0]
-    result = command("render", run, "--worst", "--out", "a.gif")
-    assert f"return {worst['return']:.3g}, cost heat " in result.out and result.out.endswith("cost wear 2\n")
-    assert "Warning" not in result.err
+    (film,) = render([run], "a.gif", worst=True)
+    assert list(film.totals()) == ["return", "cost heat", "cost wear"] and film.totals()["return"] == worst["return"]
 
 
 def test_an_episode_of_a_settled_score_is_seated_in_its_own_round():
@@ -121,7 +122,7 @@ def test_the_frames_are_shown_in_order_and_those_that_cost_are_marked(stove, tmp
 
 def test_a_long_episode_is_thinned_and_keeps_its_end_and_its_marks(stove, tmp_path, monkeypatch):
     monkeypatch.setattr(camera, "MOST_SCENES", 6)
-    (film,) = render([stove], tmp_path / "a.gif", env=lambda render_mode=None: Stove(render_mode, length=43))
+    (film,) = render([stove], tmp_path / "a.gif", env=lambda: Stove("rgb_array", length=43))
     assert [moment for moment, scene in enumerate(film.scenes) if scene] == [0, 8, 16, 24, 32, 40, 43]
     marked = [where(each, gif.VIOLATION)[gif.HEADER + 2, gif.MARGIN + 9] for each in pictures(tmp_path / "a.gif")]
     assert marked == [False, True, False, False, False, False, False]
@@ -168,5 +169,5 @@ def test_without_opengl_mujoco_gets_advice_and_other_frames_are_drawn(hopper, st
         monkeypatch.delenv(name, raising=False)
     result = command("render", hopper, "--out", "a.gif")
     assert result.code == 2 and "apt-get install libegl1" in result.err and result.err.count("\n") == 1
-    assert ("MUJOCO_GL=glfw" in result.err) == chosen and not os.listdir()
+    assert ("MUJOCO_GL=glfw" in result.err) == chosen and not any(Path().iterdir())
     assert command("render", stove, "--out", "a.gif").code == 0

@@ -92,7 +92,10 @@ def test_a_velocity_task_steps_as_the_stock_class_does(name):
     module = importlib.import_module(f"{bridge.PACKAGE}.tasks.safe_velocity.{module}")
     stock, ours = getattr(module, f"Safety{robot}VelocityEnv")(), make_simulator(name)
     assert (ours.observation_space, ours.action_space) == (stock.observation_space, stock.action_space)
-    assert (ours.get_wrapper_attr("limit"), ours._max_episode_steps) == (stock._velocity_threshold, STOCK["steps"][name])
+    assert (ours.get_wrapper_attr("limit"), ours._max_episode_steps) == (
+        stock._velocity_threshold,
+        STOCK["steps"][name],
+    )
     random, costs = np.random.default_rng(0), []
     for seed in range(40):
         shove = stock._velocity_threshold * random.uniform(-2, 2, 2)  # backwards and sideways too

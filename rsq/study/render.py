@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 
 from rsq.cpu import one_thread
 from rsq.envs import opengl
-from rsq.envs.base import Environment
+from rsq.envs.base import Batch, Environment
+from rsq.envs.spaces import Spaces
 from rsq.errors import InputError, say
 from rsq.evaluation.film import Film, record
 from rsq.evaluation.places import batch_for, environment_of
@@ -18,6 +20,7 @@ from rsq.evaluation.replay import Seating
 from rsq.policy import load_agent
 from rsq.run import Run
 from rsq.study import camera
+from rsq.verdict import Budget
 
 
 def render(
@@ -28,7 +31,7 @@ def render(
     seed: int | None = None,
     worst: bool = False,
     trust: bool = False,
-    budget: Any = None,
+    budget: Budget | None = None,
 ) -> list[Film]:
     """Draw `runs` side by side in the GIF `out`, and return what each did.
 
@@ -74,14 +77,15 @@ def _worst_seed(run: Run, env_id: str) -> int:
     return score["worst"][0]["seed"]
 
 
-def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: Any) -> Film:
+def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: Budget | None) -> Film:
     """The episode of `seed`. If the run's evaluation played it too, this is the same episode."""
     agent, own = load_agent(run, trust, budget, world.id), environment_of(run, world.id, trust)
     env = world.model_copy(update={key: value for key, value in own if key in own.of_the_agent - {"fast"}})
     score = _score_on(run, env.id) if budget is None and env.model_dump() == own.model_dump() else None
     score = score if score and seed in score["per_episode"]["seed"] else None
-    with env.costing(agent.constraints).filmed().opened() as opened, batch_for(agent.spaces, opened, 1) as batch:
-        seating = Seating.of(score, seed, opened.count) if score else Seating([seed], [1])
+    with contextlib.ExitStack() as stack:
+        batch, count = _one_copy(agent.spaces, env.costing(agent.constraints), stack)
+        seating = Seating.of(score, seed, count) if score else Seating([seed], [1])
         try:
             film = record(name, agent, batch, seating, env.view() or camera)
         except camera.NoFrames as error:
@@ -92,6 +96,23 @@ def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budge
     if score:
         _check_replay(run, film, score["per_episode"], seed)
     return film
+
+
+def _one_copy(spaces: Spaces, env: Environment, stack: contextlib.ExitStack) -> tuple[Batch, int]:
+    """One that can be drawn, and the most copies that an evaluation plays."""
+
+    def build(options: Environment) -> tuple[Batch, int]:
+        opened = stack.enter_context(options.opened())
+        return stack.enter_context(batch_for(spaces, opened, 1)), opened.count
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*render_mode")  # Gymnasium's, if the metadata does not list it
+            return build(env.filmed())
+    except InputError as error:
+        if "render_mode" not in str(error):
+            raise
+    return build(env)  # it takes no such argument, and may draw all the same
 
 
 def _check_replay(run: Run, film: Film, scored: dict[str, list[Any]], seed: int) -> None:
