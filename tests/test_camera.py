@@ -44,7 +44,8 @@ class Stove(gym.Env):
         return {"heat": np.float32([self.heat]), "door": 5}, {"action_mask": np.arange(3) != self.gear}
 
     def step(self, action):
-        assert action["gear"] != self.gear
+        if action["gear"] == self.gear:
+            raise ValueError("that gear is masked")
         self.steps, self.heat = self.steps + 1, (7 * self.heat + float(action["dial"].sum())) % 1
         seen, info = self.seen()
         wear = float(self.steps in (3, 4))

@@ -25,7 +25,7 @@ class SimulatorMissing(InputError):
     """Safety-Gymnasium, or a package that it needs, is not installed."""
 
 
-class Simulator(gymnasium.Env[np.ndarray, np.ndarray]):
+class Simulator(gymnasium.Env[Any, np.ndarray]):
     """Gymnasium's five-value interface to a Safety-Gymnasium `Builder`, with `cost` and `goal_met` in `info`."""
 
     counted = ("goals",)  # by `hold`
