@@ -1,6 +1,8 @@
 """The commands about recipes, which train nothing: check, list and schema."""
 
+import contextlib
 import json
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -8,17 +10,29 @@ from rsq.cli.arguments import add_command, add_recipe
 
 
 def add_commands(commands: Any) -> None:
-    add_recipe(add_command(commands, "check", check))
+    parser = add_command(commands, "check", check)
+    add_recipe(parser)
+    parser.add_argument("--play", action="store_true", help="play a few episodes at random, and print what they show")
     for name, function in (("list", list_parts), ("schema", schema)):
         parser = add_command(commands, name, function)
         parser.add_argument("modules", nargs="*", metavar="MODULE", help="your own modules, which register parts")
 
 
 def check(options: Namespace) -> None:
-    """Print a recipe with every option resolved."""
+    """Print a recipe with every option resolved, or try out its environment."""
     from rsq.recipe import dump_recipe, load_recipe
 
-    print(dump_recipe(load_recipe(options.recipe, options.overrides)), end="")
+    recipe = load_recipe(options.recipe, options.overrides)
+    if not options.play:
+        print(dump_recipe(recipe), end="")
+        return
+    from rsq.envs.tour import tour
+    from rsq.losses.penalised import constraints_of
+
+    with contextlib.redirect_stdout(sys.stderr):  # an environment may print
+        report = tour(recipe.env.costing(constraints_of(recipe.loss)))
+    for title, line in report.items():
+        print(f"{title:{max(map(len, report))}}  {line}")
 
 
 def list_parts(options: Namespace) -> None:

@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 from rsq.envs.base import IDLE, Batch, Step
 
 
-def at_random(batch: Batch, rows: Any, random: np.random.Generator) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The choices and axes of a step of `batch`, in which only `rows` act."""
+def at_random(
+    batch: Batch, rows: Any, random: np.random.Generator, alike: bool = False
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The choices and axes of a step of `batch`, in which only `rows` act. If `alike`, they get the same draws."""
     count, actions = len(batch.observations), batch.spaces.actions
     choices, axes = np.full(count, IDLE), np.zeros((count, actions.axes), np.float32)
-    draws = 1 + random.random((len(rows), len(actions)))
+    draws = 1 + random.random((1 if alike else len(rows), len(actions)))
     choices[rows] = (draws if batch.masks is None else draws * batch.masks[rows]).argmax(-1)
-    axes[rows] = random.uniform(-1, 1, (len(rows), actions.axes))
+    axes[rows] = random.uniform(-1, 1, (len(draws), actions.axes))
     return choices, axes
 
 

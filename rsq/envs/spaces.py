@@ -1,8 +1,10 @@
 """An environment's observations as flat vectors and its actions, in a form that needs no environment."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -64,11 +66,14 @@ class Spaces:
 
     def write(self, observation: Any, readings: NDArray[Any]) -> NDArray[Any]:
         """As `flatten`, into `readings`."""
-        start = 0
-        for leaf in self.leaves:
-            _write(leaf, observation, readings[start : start + leaf.size])
-            start += leaf.size
+        for leaf, place in self._places:
+            _write(leaf, observation, readings[place])
         return readings
+
+    @cached_property
+    def _places(self) -> list[tuple[Leaf, slice]]:
+        ends = itertools.accumulate(leaf.size for leaf in self.leaves)
+        return [(leaf, slice(end - leaf.size, end)) for leaf, end in zip(self.leaves, ends, strict=True)]
 
     def to_data(self) -> dict[str, Any]:
         return {"leaves": tuple(map(tuple, self.leaves)), "actions": self.actions.to_data()}

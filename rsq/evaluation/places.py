@@ -8,7 +8,7 @@ from rsq.envs import Environment, environments
 from rsq.envs.base import Batch
 from rsq.envs.cap import capped
 from rsq.envs.defaults import GRID
-from rsq.envs.gym import Gym, id_of
+from rsq.envs.gym import Gym, id_of, is_object
 from rsq.envs.gym.arguments import KWARGS, PLACEHOLDER, Objects, set_apart
 from rsq.envs.gym.sources import is_harmless, takes
 from rsq.envs.safety.simulator import SimulatorMissing
@@ -44,8 +44,9 @@ def environment_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | 
         )
     trained = settings["env"].get("kwargs", {})
     conditions = {"kwargs": options.kwargs} if kwargs and options.kwargs != trained else {}
-    has_no_name = not isinstance(env, str | type) and not getattr(env, "__name__", "<").isidentifier()
-    if options.id == settings["env"]["id"] and (not has_no_name or getattr(env, "unwrapped", None) is env):
+    has_no_name = is_object(env) or not (isinstance(env, str) or getattr(env, "__name__", "").isidentifier())
+    is_unwrapped = is_object(env) and options.id == f"<{type(env).__name__}>"
+    if options.id == settings["env"]["id"] and (is_unwrapped or not has_no_name):
         options = options.known_to_report(_costs_met(run, options.cost_key))
     has_other_objects = any(PLACEHOLDER.search(str(each.plain)) for each in objects.values())
     return options.holding(objects).under(conditions, has_no_name or has_other_objects)

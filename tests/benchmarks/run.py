@@ -11,6 +11,7 @@ import numpy as np
 import processes
 import simulator
 import training
+import workers
 
 from rsq.cpu import one_thread
 from rsq.digits import number
@@ -20,6 +21,7 @@ BENCHMARKS = {
     for each in (
         *(training.qr_dqn, training.update, training.fast_paths),
         *(simulator.simulator, simulator.evaluation, simulator.arena),
+        *(workers.computing, workers.waiting, workers.scoring_computing, workers.scoring_waiting),
         *(processes.show_help, processes.check, processes.time_growth, processes.memory_growth),
     )
 }

@@ -20,7 +20,7 @@ def is_object(source: Any) -> bool:
 def id_of(env: Any) -> str:
     """Of what `rsq.fit` takes as `env`. Where that is no id, one in angle brackets, which can never be imported."""
     if is_object(env):
-        return f"<{type(getattr(env, 'unwrapped', env)).__name__}>"
+        return f"<{type(env.unwrapped if hasattr(type(env), 'unwrapped') else env).__name__}>"
     if not (isinstance(env, str) or callable(env)):
         raise InputError(f"env must be an id, a Gymnasium environment or a function that returns one, not {env!r}.")
     return env if isinstance(env, str) else f"<{getattr(env, '__name__', type(env).__name__).strip('<>')}>"

@@ -1,7 +1,8 @@
 """Separate environments, stepped as one batch. A failure in one is reported with its step and cause."""
 
+import contextlib
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ NOT_THE_USERS = "site-packages", str(Path(__file__).parents[2])
 class GymBatch:
     """`envs` have Gymnasium's spaces, `reset` and `close`, and a Stepper's `hold`, `counted` and perhaps `mask`.
 
-    `keys` are those of several costs. `frames` counts the steps of all copies.
+    `keys` are those of several costs. Resets and steps happen within a `turn`. `frames` counts the steps of all copies.
     """
 
     sole = False
@@ -32,35 +33,43 @@ class GymBatch:
         action_repeat: int,
         threads: int = 1,
         keys: Sequence[str] = (),
+        turn: Callable[[], Any] = contextlib.nullcontext,
     ) -> None:
         self.envs, self.env_id, self.action_repeat, self.keys = envs, env_id, action_repeat, keys
         self.spaces = Spaces.of(envs[0].observation_space, envs[0].action_space, grid)
         self.observations = np.zeros((len(envs), self.spaces.readings), self.spaces.dtype)
-        choices = len(self.spaces.actions)
+        actions, choices = self.spaces.actions, len(self.spaces.actions)
+        is_discrete = not actions.axes and isinstance(actions.command(0), int)
+        self._numbers = [actions.command(choice) for choice in range(choices)] if is_discrete else []
         self.masks = np.ones((len(envs), choices), bool) if hasattr(envs[0], "mask") and choices > 1 else None
-        self.masked, self.frames = False, 0
+        self.masked, self.frames, self._turn = False, 0, turn
         self._seeds, self._steps = [0] * len(envs), [0] * len(envs)
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
-        for row, seed in zip(rows, seeds, strict=True):
-            self._seeds[row], self._steps[row] = int(seed), 0
-            try:
-                self._observe(row, self.envs[row].reset(seed=int(seed))[0])
-            except Exception as error:
-                raise self._failure(row, "the reset", error) from error
+        with self._turn():
+            for row, seed in zip(rows, seeds, strict=True):
+                self._seeds[row], self._steps[row] = int(seed), 0
+                try:
+                    self._observe(row, self.envs[row].reset(seed=int(seed))[0])
+                except Exception as error:
+                    raise self._failure(row, "the reset", error) from error
 
     def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
         run, counted = self._pool.map if self._pool else map, self.envs[0].counted
         rows = np.flatnonzero(np.asarray(choices) != IDLE).tolist()
         outcomes = np.zeros((len(choices), 5 + len(counted) + len(self.keys)))
         if rows:
-            commands = [self.spaces.actions.command(choices[row], None if axes is None else axes[row]) for row in rows]
-            outcomes[rows] = list(run(self._hold, rows, commands))
+            commands = [self._command(choices[row], None if axes is None else axes[row]) for row in rows]
+            with self._turn():
+                outcomes[rows] = list(run(self._hold, rows, commands))
         reward, cost, *sums, frames, terminated, truncated = outcomes.T
         self.frames += int(frames.sum())
         counts, costs = dict(zip(counted, sums, strict=False)), dict(zip(self.keys, sums[len(counted) :], strict=True))
         return Step(reward, cost, frames, terminated > 0, truncated > 0, counts, costs=costs)
+
+    def _command(self, choice: int, axes: NDArray[Any] | None) -> Any:
+        return self._numbers[choice] if self._numbers else self.spaces.actions.command(choice, axes)
 
     def _hold(self, row: int, command: Any) -> Sequence[float]:
         try:

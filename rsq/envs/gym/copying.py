@@ -1,6 +1,7 @@
 """A copy of an environment object as it is now."""
 
 import copy
+import weakref
 from types import BuiltinMethodType, FunctionType
 from typing import Any
 
@@ -21,6 +22,8 @@ def copy_of(env: Any) -> Any:
     bare = {
         id(each): each for each in (*layers(env), *(each.thing for each in own if isinstance(each.thing, EzPickle)))
     }
+    if closers := [each for each in bare.values() if hasattr(type(each), "__del__")]:
+        raise Uncopyable(f"it cannot be copied ({type(closers[0]).__name__}.__del__ could close what they share)")
     try:
         twins = {key: object.__new__(type(each)) for key, each in bare.items()}
         for key, each in bare.items():
@@ -43,7 +46,7 @@ def _stays_with_the_original(thing: Any, twins: dict[int, Any]) -> bool:
         while isinstance(base, np.ndarray) and id(base) not in twins:
             base = base.base
         return thing.flags.writeable and not isinstance(base, bytes | None)
-    if isinstance(thing, FunctionType | BuiltinMethodType):
+    if isinstance(thing, FunctionType | BuiltinMethodType | weakref.ref):
         captured = (each.thing for each in reachable(thing, other_envs=True))
         return any(id(each) in twins and not isinstance(each, Space) for each in captured)
     return False

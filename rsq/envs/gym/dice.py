@@ -1,9 +1,10 @@
 """Every random generator that an environment can draw from, made to follow the episode's seed."""
 
+import contextlib
 import hashlib
 import random
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -111,17 +112,34 @@ class Habits:
     """Drawn from within a step."""
     pinned: set[str] = field(default_factory=set)
     """Left by a reset in one state, whatever the seed."""
-    carried: set[str] = field(default_factory=lambda: {TORCH})
-    """Used by others too, so that each copy carries its own state from step to step. The learner uses torch's."""
+    carried: set[str] = field(default_factory=set)
+    """Drawn from by other copies too, so that each carries its own state from step to step."""
     starts: dict[tuple[str, Any], int] = field(default_factory=dict)
     found_in: dict[int, tuple[Die, Any]] = field(default_factory=dict)
+    torch_state: Any = None
 
     def borrow(self, dice: dict[str, Die]) -> dict[str, Die]:
-        """Note the states to `give_back`. Torch's is given back after each call."""
+        """Note the states to `give_back`."""
         for path, die in dice.items():
             if path != TORCH and id(die.generator) not in self.found_in:
                 self.found_in[id(die.generator)] = die, die.get()
         return dice
+
+    @contextlib.contextmanager
+    def apart_from_the_learner(self) -> Iterator[None]:
+        """Within it, torch's global generator is the environment's."""
+        if not (torch := sys.modules.get("torch")):
+            yield
+            return
+        generator = torch.default_generator
+        learners = generator.get_state()
+        if self.torch_state is not None:
+            generator.set_state(self.torch_state)
+        try:
+            yield
+        finally:
+            self.torch_state = generator.get_state()
+            generator.set_state(learners)
 
     def give_back(self) -> None:
         for die, state in self.found_in.values():
@@ -147,19 +165,13 @@ class Dice:
         return self._turn(self._watched_step if watching else self.env.step, action)
 
     def _turn(self, call: Callable[[Any], Any], argument: Any) -> Any:
-        torch = self.found.get(TORCH)
-        learners = torch and torch.get()
         for die, state in self._carried:
             if state is not None:
                 die.set(state)
-        try:
-            result = call(argument)
-            for each in self._carried:
-                each[1] = each[0].get()
-            return result
-        finally:
-            if torch:
-                torch.set(learners)
+        result = call(argument)
+        for each in self._carried:
+            each[1] = each[0].get()
+        return result
 
     def _reset(self, seed: int, again: bool = False) -> Any:
         roll(self.found, seed)

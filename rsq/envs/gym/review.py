@@ -13,7 +13,8 @@ from rsq.envs.gym.trial import Take
 from rsq.errors import say
 
 MOST_REPLAYS = 1000  # which show an event that has a chance of 0.5%, 99 times in 100
-LEAST_SECONDS = 2  # for replays. They may take as long as the episodes did
+ROUTINE_REPLAYS = 200
+SECONDS = 2  # for replays. If there is cause, they may take as long as the episodes did
 LEAST_EPISODES = 20
 
 
@@ -26,7 +27,7 @@ class Reviewed:
         self._is_checked = supply.alone  # copies that have a process each cannot meddle with one another
         self._take: Take | None = None
         self._copies: list[int] | None = None
-        self._is_noting = self._are_alike = self._differ_by_copy = False
+        self._is_noting = self._has_repeated = self._has_varied = self._differ_by_copy = False
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._batch, name)
@@ -66,7 +67,7 @@ class Reviewed:
                 return episodes
             outcomes = np.c_[policies, np.stack([each for name, each in episodes.items() if name != "seed"], -1)]
             is_suspect = not findings.drawn - findings.pinned and _distinct(outcomes) < len(outcomes)
-            if not copies.any() or self._repeats(len(outcomes) if is_suspect else 0, time.monotonic() - start):
+            if not copies.any() or self._repeats(len(outcomes), is_suspect, time.monotonic() - start):
                 self._tally(policies, outcomes, copies, is_suspect)
                 return episodes
             say(
@@ -75,30 +76,34 @@ class Reviewed:
             )
             self._width = 1
 
-    def _repeats(self, times: int, seconds: float) -> bool:
+    def _repeats(self, times: int, is_suspect: bool, seconds: float) -> bool:
         """Whether the first copy plays its first episode alike, when alone and time after time.
 
-        If it has a stream of chance that no seed sets, then so has each copy, and perhaps the same.
+        If it has a stream of chance that no seed sets, then so has each copy, and perhaps the same. Unless that is
+        suspected, once will do for an environment that is slow.
         """
         assert self._take
-        deadline = time.monotonic() + max(seconds, LEAST_SECONDS)
-        for _ in range(max(not self._is_checked, min(times, MOST_REPLAYS - self._replays))):
-            self._replays, self._is_checked = self._replays + 1, True
+        times, start = min(times, (MOST_REPLAYS if is_suspect else ROUTINE_REPLAYS) - self._replays), time.monotonic()
+        for done in range(1, 1 + times * (is_suspect or not self._is_checked)):
+            self._replays += 1
             if not self._take.repeats(self._batch, 0):
                 return False
-            if time.monotonic() > deadline:
+            spent = time.monotonic() - start
+            if spent > max(seconds, SECONDS) if is_suspect else spent / done * times > SECONDS:
+                self._is_checked = True
                 break
         return True
 
     def _tally(self, policies: NDArray[Any], outcomes: NDArray[Any], copies: NDArray[Any], is_suspect: bool) -> None:
-        self._are_alike = len(outcomes) > _distinct(policies) == _distinct(outcomes)
+        self._has_repeated |= len(outcomes) > _distinct(outcomes)
+        self._has_varied |= (varies := _distinct(outcomes) > _distinct(policies))
         turns = _distinct(np.c_[policies, copies])
-        if is_suspect and not self._are_alike and len(outcomes) >= turns + LEAST_EPISODES:
+        if is_suspect and varies and len(outcomes) >= turns + LEAST_EPISODES:
             self._differ_by_copy |= _distinct(np.c_[outcomes, copies]) == turns
 
     def facts(self) -> dict[str, Any]:
         """`repeats` says why the episodes are no evidence, and `deterministic` that they were bound to be alike."""
-        findings, are_alike = self.findings(), self._are_alike
+        findings, are_alike = self.findings(), self._has_repeated and not self._has_varied
         facts: dict[str, Any] = {"window": max(findings.windows, default=None)}
         if pinned := findings.pinned & (findings.drawn if are_alike else findings.stepped):
             facts["repeats"] = (

@@ -2,7 +2,6 @@
 
 import difflib
 import functools
-import re
 import sys
 from collections.abc import Sequence
 from types import FunctionType
@@ -84,8 +83,7 @@ def is_harmless(source: Any) -> bool:
     """Whether a stranger's run may name it: an environment, or a function of the user's own, but no library's."""
     if isinstance(source, Registered) or (hasattr(source, "step") and hasattr(source, "reset")):
         return True
-    is_function = isinstance(source, FunctionType) and not is_library(source)
-    return is_function and not re.search("(site|dist)-packages", source.__code__.co_filename)
+    return isinstance(source, FunctionType) and not is_library(source)
 
 
 def takes(source: Any, name: str) -> bool:

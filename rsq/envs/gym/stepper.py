@@ -1,5 +1,6 @@
 """One copy of a user's environment, stepped with its costs, its mask and a time limit."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -135,10 +136,15 @@ class Stepper:
             return None
         if (given := info.get("action_mask")) is None and (given := self._ask_for_mask()) is None:
             return None
-        mask = self.actions.allowed(given)
-        if not (mask.any() or over):
+        if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
+            mask = _allowed(self.actions, given.dtype, given.tobytes())
+        else:
+            mask = self.actions.allowed(given)
+        if np.count_nonzero(mask):
+            return mask
+        if not over:
             raise InputError("the action mask allows nothing. End the episode there, or allow an action that waits")
-        return mask if mask.any() else ~mask
+        return ~mask
 
     def render(self) -> Any:
         return self.env.render()
@@ -148,6 +154,11 @@ class Stepper:
             self.env.close()
         else:
             self.clock.restore()
+
+
+@functools.lru_cache(1024)  # reading a mask takes longer than a simple step, and most masks come again
+def _allowed(actions: Actions, dtype: np.dtype[Any], flags: bytes) -> Any:
+    return actions.allowed(np.frombuffer(flags, dtype))
 
 
 def _cost(name: str, value: Any) -> float:

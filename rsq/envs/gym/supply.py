@@ -5,19 +5,20 @@ import functools
 import itertools
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rsq.envs.aimless import wander
 from rsq.envs.gym import Gym, is_object
 from rsq.envs.gym.batch import GymBatch, cause_of
 from rsq.envs.gym.copying import Uncopyable, copy_of
-from rsq.envs.gym.dice import TORCH, dice_of, roll
+from rsq.envs.gym.dice import dice_of, roll
 from rsq.envs.gym.reach import layers
 from rsq.envs.gym.sources import adapted
 from rsq.envs.gym.stack import check_wrappers
 from rsq.envs.gym.stepper import LONGEST, Rules, Stepper
 from rsq.envs.gym.trial import SEEDS, stand_apart
+from rsq.envs.gym.vectors import Lanes
 from rsq.errors import InputError
 
 WATCHED = 3  # episodes
@@ -25,7 +26,7 @@ MOST_LANES = 256  # in all the copies of a vector environment
 SEARCH_STEPS, SEARCH_SECONDS = 2000, 2
 NOT_APART = (
     "an episode did not repeat with another copy beside it, so its copies share a simulator, or it has state or "
-    "chance that `reset(seed=...)` does not set"
+    "chance that `reset(seed=...)` does not set."
 )
 REBUILD = "A function that builds a new one would give it more."
 
@@ -97,13 +98,14 @@ class Supply:
         with contextlib.closing(self._batch_of([first, second], watched=2)) as pair:
             apart, takes = stand_apart(pair, self.rules.habits)
         self.signature ^= zlib.crc32(b"".join(step[-1].tobytes() for step in takes[0].steps[:10]))
-        lanes = len(vars(first).get("envs") or [first]) if hasattr(first, "copyable") else 1
-        return (max(2, MOST_LANES // lanes) if lanes > 1 else self.options.count, "") if apart else (1, f"{NOT_APART}.")
+        if not apart:
+            return 1, NOT_APART
+        return max(2, MOST_LANES // len(first.envs)) if isinstance(first, Lanes) else self.options.count, ""
 
     def batch(self, rows: Sequence[int]) -> GymBatch:
         """A copy for each of `rows`. Close it with `release`."""
         if not self.alone:
-            return self._batch_of([self._build(row) for row in rows], watched=int(rows[0] == 0))
+            return self._batch_of(map(self._build, rows), watched=int(rows[0] == 0))
         self._only = self._only or self._batch_of([self._spare.pop() if self._spare else self._build(rows[0])], 1)
         return self._only
 
@@ -147,43 +149,40 @@ class Supply:
                 pass
             return clock.window is None
 
-    def _batch_of(self, envs: list[Any], watched: int = 0) -> GymBatch:
+    def _batch_of(self, envs: Iterable[Any], watched: int = 0) -> GymBatch:
         """The first `watched` copies note what they do with their generators."""
         options, ours = self.options, not is_object(self.source)  # closing a copy could close what the original holds
-        steppers = [Stepper(env, self.rules, WATCHED * (row < watched), ours) for row, env in enumerate(envs)]
-        return GymBatch(steppers, options.id, options.grid, options.action_repeat, keys=options.constraints)
+        with contextlib.ExitStack() as stack:
+            steppers = []
+            for row, env in enumerate(envs):
+                stack.callback(getattr(env, "close", int) if ours else int)
+                steppers.append(Stepper(env, self.rules, WATCHED * (row < watched), ours))
+            keys, turn = options.constraints, self.rules.habits.apart_from_the_learner
+            batch = GymBatch(steppers, options.id, options.grid, options.action_repeat, keys=keys, turn=turn)
+            stack.pop_all()
+        return batch
 
     def _build(self, row: int) -> Any:
         arguments = self.options.arguments()
-        with self._building():
+        with self._building(row > 1 and self.options.processes == 1), self.rules.habits.apart_from_the_learner():
             if is_object(self.source):
                 env = self.source if self.alone else copy_of(self.source)
             else:
-                with _seeded(row):
-                    env = adapted(self.source(**arguments), self.options.cost_keys)
+                roll(dice_of(), f"row {row}")  # a constructor may draw from the global generators
+                env = adapted(self.source(**arguments), self.options.cost_keys)
                 check_wrappers(env)
         self.signature = self.signature or zlib.crc32(repr([_settings(each) for each in layers(env)]).encode())
         return env
 
     @contextlib.contextmanager
-    def _building(self) -> Iterator[None]:
+    def _building(self, is_extra: bool = False) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            raise InputError(f"Building the environment {self.options.id} failed: {cause_of(error)}.") from error
-
-
-@contextlib.contextmanager
-def _seeded(row: int) -> Iterator[None]:
-    """What a constructor draws from the global generators depends on its row alone."""
-    dice = dice_of()
-    learners = [(die, die.get()) for path, die in dice.items() if path == TORCH]
-    roll(dice, f"row {row}")
-    try:
-        yield
-    finally:
-        for die, state in learners:
-            die.set(state)
+            remedy = " Others were built, and a fit has up to twice env.count: lower that." * is_extra
+            raise InputError(
+                f"Building the environment {self.options.id} failed: {cause_of(error)}.{remedy}"
+            ) from error
 
 
 def _settings(layer: Any) -> tuple[str, dict[str, Any]]:

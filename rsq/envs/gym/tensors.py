@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from torchrl import data
-from torchrl.envs import StepCounter
+from torchrl.envs import StepCounter, TransformedEnv
 
 from rsq.envs.gym.reach import is_a
 from rsq.envs.gym.stack import Adapter, Timer, refuse_statistics
@@ -26,13 +26,14 @@ class FromTorchRL(Adapter):
 
     def __init__(self, env: Any, cost_keys: Sequence[str]) -> None:
         self.torchrl, self.alone, self.shape = env, len(env.batch_size) > 0, tuple(env.batch_size)
-        self._base, self._transforms = getattr(env, "base_env", env), _transforms(env)
+        is_transformed = isinstance(env, TransformedEnv)
+        self._base, self._transforms = (env.base_env, [*env.transform.modules()]) if is_transformed else (env, [])
         self.envs = [self._base._env] if is_a(self._base, "GymWrapper") and not self.alone else []
         if running := [each for each in self._transforms if is_a(each, "VecNorm") and not each.frozen]:
             refuse_statistics(type(running[0]).__name__)
         first = (0,) * len(self.shape)
         seen, acts = (spec[first] if first else spec for spec in (env.full_observation_spec, env.full_action_spec))
-        self._seen, self._acts = _bare(seen.exclude(*BOOKKEEPING, *cost_keys)), _bare(acts)
+        self._seen, self._acts = _bare(seen, {*BOOKKEEPING, *cost_keys}), _bare(acts, set())
         self.observation_space, self.action_space = _space(self._seen[1]), _space(self._acts[1])
         self._info: dict[str, Any] = {}
 
@@ -87,16 +88,12 @@ class FromTorchRL(Adapter):
         return _decoded(spec, output[path] if path else output), self._info | info
 
 
-def _transforms(env: Any) -> list[Any]:
-    return list(env.transform.modules()) if is_a(env, "TransformedEnv") else []
-
-
-def _bare(spec: Any) -> tuple[Any, Any]:
-    """The key and spec of a Composite's only entry, or else no key and the whole."""
-    keys = list(spec.keys(True, True))
+def _bare(spec: Any, without: set[str]) -> tuple[Any, Any]:
+    """The key and spec of a Composite's only entry, or else no key and a Composite of them all."""
+    keys = [key for key in spec.keys(True, True) if without.isdisjoint([key] if isinstance(key, str) else key)]
     if not keys:
         raise InputError("its TorchRL specs name no observation, or no action")
-    return (keys[0], spec[keys[0]]) if len(keys) == 1 else ((), spec)
+    return (keys[0], spec[keys[0]]) if len(keys) == 1 else ((), data.Composite({key: spec[key] for key in keys}))
 
 
 def _space(spec: Any) -> Any:
