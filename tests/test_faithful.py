@@ -97,7 +97,7 @@ def run(tmp_path_factory):
 
 def test_an_object_keeps_its_changes_and_is_left_as_it_was():
     env = gym.wrappers.TimeLimit(habits.Rebuilt(), 9)
-    env.unwrapped.toll, env.unwrapped.close = 1.0, None
+    env.unwrapped.toll, env.unwrapped.close, env.unwrapped.library = 1.0, None, np.random
     found = played(env, max_steps=6)
     assert (set(found["cost"]), found["window"], found["copies"]) == ({6}, 6, 4)
     assert (env.unwrapped.clock, env._max_episode_steps) == (0, 9)
@@ -124,6 +124,14 @@ def captured():
     return gym.wrappers.TransformReward(env, lambda _: env.clock)
 
 
+def named():
+    class Paid(gym.RewardWrapper):
+        def reward(self, _):
+            return env.clock
+
+    return Paid(env := Chancy())
+
+
 class Viewing(Chancy):
     def __init__(self):
         super().__init__()
@@ -135,7 +143,7 @@ class Viewing(Chancy):
         return self.speed[0]
 
 
-@pytest.mark.parametrize("make", [locked, captured, Viewing])
+@pytest.mark.parametrize("make", [locked, captured, named, Viewing])
 def test_an_object_that_a_copy_would_change_is_played_itself(make, capsys):
     assert_plays_as(found := played(make()), by_hand(make()))
     assert found["copies"] == 1 and "one copy" in capsys.readouterr().err
@@ -403,7 +411,8 @@ def test_an_evaluation_takes_over_the_runs_arguments(run):
 
     assert [cost(env) for env in (None, Toll, "habits:SixValues", lambda toll: Toll(2 * toll))] == [5, 5, 5, 10]
     assert [cost(env) for env in ("habits:DearToll-v0", functools.partial(Toll, toll=2), Toll(3))] == [50, 20, 30]
-    assert [cost(None, kwargs={"length": 2}), cost(None, kwargs={"toll": Fraction(1, 4)}), cost(Toll(4))] == [1, 2.5, 40]
+    assert [cost(None, kwargs=each) for each in ({"length": 2}, {"toll": Fraction(1, 4)})] == [1, 2.5]
+    assert cost(Toll(4)) == 40
     kept = [each["cost_mean"] for each in run.scores() if each["env"] in ("habits:Toll", "<Toll>")]
     assert sorted(kept) == [1, 2.5, 5, 5, 30, 40]
 

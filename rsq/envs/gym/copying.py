@@ -1,6 +1,7 @@
 """A copy of an environment object as it is now."""
 
 import copy
+import sys
 import weakref
 from types import BuiltinMethodType, FunctionType
 from typing import Any
@@ -25,7 +26,8 @@ def copy_of(env: Any) -> Any:
     if closers := [each for each in bare.values() if hasattr(type(each), "__del__")]:
         raise Uncopyable(f"it cannot be copied ({type(closers[0]).__name__}.__del__ could close what they share)")
     try:
-        twins = {key: object.__new__(type(each)) for key, each in bare.items()}
+        twins: dict[int, Any] = {id(module): module for module in list(sys.modules.values())}
+        twins |= {key: object.__new__(type(each)) for key, each in bare.items()}
         for key, each in bare.items():
             state = copy.deepcopy(object.__getstate__(each), twins)
             attributes, slots = state if isinstance(state, tuple) else (state, {})
@@ -36,6 +38,9 @@ def copy_of(env: Any) -> Any:
         raise Uncopyable(f"it cannot be copied ({error})") from error
     if stale := next((each.path for each in own if _stays_with_the_original(each.thing, twins)), None):
         raise Uncopyable(f"it cannot be copied ({stale} would lose its link to the rest)")
+    for kind in dict.fromkeys(map(type, bare.values())):
+        if any(id(each.thing) in bare for each in reachable(kind, other_envs=True)):
+            raise Uncopyable(f"it cannot be copied (the code of {kind.__name__} refers to the original)")
     return twins[id(env)]
 
 

@@ -44,7 +44,10 @@ class Reached(NamedTuple):
 
 def reachable(root: Any, other_envs: bool = False) -> Iterator[Reached]:
     """Each object once, nearest first. It searches no large table, and no library but that of the environment."""
-    homes = {_package(each) for layer in layers(root) for each in type(layer).__mro__} - FRAMEWORKS
+    makers = (
+        [root] if isinstance(root, type | FunctionType) else [c for each in layers(root) for c in type(each).__mro__]
+    )
+    homes = set(map(_package, makers)) - FRAMEWORKS
     owned, named, seen = deque([Reached("env", root, True)]), deque[Reached](), {id(root): root}
 
     def is_theirs(code: Any) -> bool:
