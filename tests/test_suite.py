@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from toys import Bandit
 
-from rsq.envs import Gym, SafetyGymnasium, SafetyVelocity, environments
+from rsq.envs import Gym, SafetyGymnasium, SafetyVelocity, environments, opengl
 from rsq.envs.safety import bridge, ids
 from rsq.envs.safety.simulator import make_simulator
 from rsq.errors import InputError
@@ -182,3 +182,19 @@ def test_a_vision_task_adds_the_cameras_picture_and_each_copy_sees_its_own():
     assert outcome == expected and np.abs(seen.pop("vision") - start["vision"].astype(int)).mean() > 1
     np.testing.assert_array_equal(np.concatenate([each.ravel() for each in seen.values()]), readings)
     first.close()
+
+
+@pytest.mark.parametrize("name", ["SafetyPointButton1-v0", "SafetyPointFadingHard1-v0"])
+def test_the_fast_path_looks_like_the_stock_code_in_a_later_episode(name):
+    fast, plain = make_simulator(name, textured=True), make_simulator(name, fast=False)
+    fast.reset(seed=0)
+    fast.hold([1, 0], 30)
+    pictures = []
+    opengl.require()
+    for env in (fast, plain):
+        env.reset(seed=1)
+        env.hold([1, 0], 3)
+        env.builder.task.update_world()  # the goal moves
+        pictures.append(env.builder.task.render(128, 128, "rgb_array", camera_name="fixedfar", cost={}).astype(int))
+        env.close()
+    assert (np.abs(pictures[0] - pictures[1]) > 8).mean() < 1e-3

@@ -97,6 +97,9 @@ def _palette(films: Sequence[Film]) -> Image.Image:
         np.asarray(scene)[::4, ::4].reshape(-1, 3) for film in films for scene in film.scenes if scene is not None
     ]
     sample = Image.fromarray(np.concatenate(scenes)[None]).quantize(256 - len(own), Image.Quantize.MAXCOVERAGE)
+    found = np.reshape(sample.getpalette() or (), (-1, 3))
+    # Pillow matches colours to within a few levels, so one that close to the paper or an ink could take its place.
+    distinct = np.abs(found[:, None] - [paper, *inks]).max(-1).min(-1) > 8
     palette = Image.new("P", (1, 1))
-    palette.putpalette(own.astype(np.uint8).tobytes() + bytes(sample.getpalette() or ()))
+    palette.putpalette(np.vstack([own, found[distinct]]).astype(np.uint8).tobytes())
     return palette

@@ -36,7 +36,8 @@ class FastWorld(World):
         self._pose("agent", np.r_[self.agent_xy, self._agent.z_height], self.agent_rot)
         for name, body in (self.geoms | self.free_geoms).items():
             self._pose(name, body["pos"], None if body["type"] == "mesh" else body["rot"])
-        for name in self.mocaps:
+        for name, ghost in self.mocaps.items():
+            self.model.geom(name).pos, self.model.geom(name).quat = ghost["pos"], _turned(ghost["rot"])  # only seen
             self.model.equality(name).data[3:10] = 0  # an unset weld takes its bodies' relative pose in mj_setConst
         mujoco.mj_setConst(self.model, self.data)
         mujoco.mj_resetData(self.model, self.data)
@@ -45,10 +46,14 @@ class FastWorld(World):
         body = self.model.body(name)
         body.pos = position
         if heading is not None:  # a mesh is never turned
-            body.quat = np.cos(heading / 2), 0, 0, np.sin(heading / 2)
+            body.quat = _turned(heading)
         if body.jntnum[0] and self.model.jnt_type[body.jntadr[0]] == mujoco.mjtJoint.mjJNT_FREE:
             start = self.model.jnt_qposadr[body.jntadr[0]]
             self.model.qpos0[start : start + 7] = *body.pos, *body.quat
+
+
+def _turned(heading: float) -> tuple[float, ...]:
+    return np.cos(heading / 2), 0, 0, np.sin(heading / 2)
 
 
 def _lighten(xml: str, textures: tuple[str, ...]) -> str:
