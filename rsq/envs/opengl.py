@@ -68,7 +68,7 @@ def if_needed() -> Iterator[None]:
             yield
             return
         except Exception as error:
-            if not _raised_in_mujocos_drawing(error):
+            if not (isinstance(error, NoOpenGL) or _raised_in_mujocos_drawing(error)):
                 raise
     raise NoOpenGL from None
 
