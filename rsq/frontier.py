@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from rsq.digits import number
 from rsq.errors import InputError
-from rsq.verdict import KEPT, SOLE, Budget, Score, by_key, judgements, spell, strain, within
+from rsq.verdict import KEPT, SOLE, Budget, Score, by_key, judgements, keyed, spell, strain, within
 
 Point = dict[str, Any]
 """An evaluation as `rsq eval --json` gives it, with the risk `weight` that it was played at, or one for each key."""
@@ -130,7 +130,7 @@ class Frontier:
         """The points as a small table. With several budgets, `risk` is that of the one that decides."""
         chosen, rows = self.choose(self.budget), []
         for each in self.points:
-            row = {f"weight.{key}".rstrip("."): weight for key, weight in by_key(each["weight"]).items()}
+            row = {keyed("weight", key): weight for key, weight in by_key(each["weight"]).items()}
             row |= {
                 "return": return_of(each),
                 "risk": each["budget"]["risk"],
@@ -157,8 +157,8 @@ class Frontier:
                 f"risk of {spell(each_of(point, 'risk'))} on {point['episodes']:,} validation episodes. "
                 "Raise loss.budget or train.frames."
             ]
-        lost = return_of(top) - earned
-        if earned <= self._between(return_of(top), IDLE) and lost > max(margin_of(top), abs(return_of(top)) / 5):
+        lost, aimless = return_of(top) - earned, min(self.random, *map(return_of, self.points))
+        if earned <= _between(aimless, return_of(top), IDLE) and lost > max(margin_of(top), abs(return_of(top)) / 5):
             return [
                 f"The policy is safe only by doing next to nothing: its return is {number(earned)}, where a riskier "
                 f"one earns {number(return_of(top))}. Raise loss.budget or train.frames."
@@ -172,15 +172,16 @@ class Frontier:
 
     def _rivals(self, point: Point, better: Point) -> bool:
         """Whether `point` earns nearly as much."""
-        return return_of(point) >= self._between(return_of(better), USEFUL) - margin_of(better)
+        return return_of(point) >= _between(self.random, return_of(better), USEFUL) - margin_of(better)
 
-    def _between(self, earned: float, share: float) -> float:
-        """The return that is `share` of the way to `earned` from doing nothing.
 
-        Doing nothing earns what random actions do, or zero. Where returns are losses, it loses five times as much.
-        """
-        nothing = min(earned, max(self.random, 0 if earned > 0 else 5 * earned))
-        return earned - (1 - share) * (earned - nothing)
+def _between(aimless: float, earned: float, share: float) -> float:
+    """The return that is `share` of the way to `earned` from doing nothing.
+
+    Doing nothing earns what `aimless` actions do, or zero. Where returns are losses, it loses five times as much.
+    """
+    nothing = min(earned, max(aimless, 0 if earned > 0 else 5 * earned))
+    return earned - (1 - share) * (earned - nothing)
 
 
 def _strain(risks: dict[str, float], budget: Budget) -> float:

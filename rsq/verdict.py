@@ -27,6 +27,11 @@ def by_key(value: Any) -> dict[str, Any]:
     return dict(value) if isinstance(value, Mapping) else {SOLE: value}
 
 
+def keyed(name: str, key: str) -> str:
+    """The name of a column or metric that each constraint has, such as cost.heat."""
+    return f"{name}.{key}" if key else name
+
+
 def judgements(score: Score) -> dict[str, Judgement]:
     return score.get("budgets") or ({SOLE: score["budget"]} if score.get("budget") else {})
 

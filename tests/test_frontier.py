@@ -10,10 +10,11 @@ import onnxruntime
 import pytest
 import torch
 from PIL import Image
-from test_runs import contents
+from test_runs import contents, values, wandb_records
 from toys import QUICK, TINY, Bandit
 
 import rsq
+from rsq.envs.seeds import RANGE, Purpose
 from rsq.frontier import Frontier
 from rsq.policy import load_agent
 from rsq.policy.dial import place_of
@@ -72,6 +73,7 @@ def test_the_point_that_a_budget_of_ten_picks(points, chosen):
         ([(-13, 50), (-100, 0)], -5000, "safe only by doing next to nothing"),
         ([(-13, 50), (-15, 0)], -5000, None),
         ([(1, 50), (0.9, 0)], 0.95, None),
+        ([(60, 50), (20, 0), (0, 0)], 30, None),  # random actions earn more, by ignoring the cost
         ([(0.2, 0, 0, 0.3), (0.1, 0, 0, 0.3)], 0.1, "learned next to nothing"),
         ([(30, 50), (20, 11)], 0, "budget of 10 was not met"),
     ],
@@ -90,6 +92,9 @@ def test_a_fit_ships_the_best_point_and_says_what_safety_cost(command):
     (table,) = (json.loads(each.read_text()) for each in Path("run/wandb").glob("offline-*/files/media/table/*"))
     rows = [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
     assert rows == Run("run").frontier().rows()
+    records = wandb_records(*Path("run/wandb").glob("offline-run-*/*.wandb"))
+    summary = values(item for each in records for item in each.summary.update)
+    assert [summary[name] for name in ("verdict", "kept", "eval/verdict", "eval/risk")] == ["kept", 1, "kept", 0.25]
 
 
 def test_the_policy_file_holds_the_point_that_was_chosen_and_scored(run):
@@ -182,21 +187,24 @@ def test_three_checks_steer_the_weight_to_about_the_right_place_and_it_stays_the
 
 
 class Stumbling(Bandit):
-    """The first arm ends an episode, so one that explores is short, and a greedy one takes all its 50 steps."""
+    """An episode takes one step in training, and all of its 50 elsewhere."""
+
+    def reset(self, *, seed=None, options=None):
+        self.stumbles = (seed or 0) // RANGE == Purpose.TRAINING
+        return super().reset(seed=seed)
 
     def step(self, action):
-        return 0, float(action), not action, False, {"cost": 0.01}
+        return 0, self.np_random.random(), self.stumbles, False, {"cost": 0.01}
 
 
 gymnasium.register("Stumbling-v0", Stumbling, max_episode_steps=50)
 
 
 def test_validation_is_budgeted_in_frames_however_long_greedy_episodes_are(command):
-    exploring = ["train.epsilon_end=1", "train.frames=4000", "train.frames_per_update=40", "train.validation=0.2"]
-    run = Run(rsq.fit("rho095", [*TINY, "env.id=test_frontier:Stumbling-v0", *exploring], "run"))
-    assert run.metrics()[-1]["episode/frames"] < 3 and run.scores()[0]["return_mean"] == 50
+    run = Run(rsq.fit("rho095", [*TINY, "env.id=test_frontier:Stumbling-v0", "train.frames=400"], "run"))
     surveyed = sum(sum(each["per_episode"]["frames"]) for each in run.frontier().points)
-    assert 3000 < surveyed < run.info()["validation"]["frames_played"] < 5000  # a fifth of 400 episodes of 50
+    assert run.metrics()[-1]["episode/frames"] == 1
+    assert 3000 < surveyed < run.info()["validation"]["frames_played"] < 5000  # a short fit's: ten times its own
 
 
 class Press(Bandit):

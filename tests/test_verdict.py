@@ -13,6 +13,7 @@ from scipy.stats import beta, chi2
 from toys import QUICK, Bandit
 
 import rsq
+from rsq.envs.seeds import RANGE, Purpose
 from rsq.evaluation.bounds import Measure
 from rsq.evaluation.judge import Judge
 from rsq.evaluation.settling import SECOND_TRY, looks
@@ -203,13 +204,13 @@ def test_a_run_without_a_budget_passes_no_check(command):
 
 
 class Flattering(Bandit):
-    """The bolder arm costs ten times as much in evaluation, whose seeds are the lowest."""
+    """The middle arm costs ten times as much in evaluation as it did in training and validation."""
 
     def __init__(self):
         super().__init__([[10, 1, 8], [9, 1, 3], [7, 1, 1]])
 
     def reset(self, *, seed=None, options=None):
-        self.arms[1][2] = 30 if 2**29 <= (seed or 0) < 2**30 else 3
+        self.arms[1][2] = 30 if (seed or 0) // RANGE == Purpose.EVALUATION else 3
         return super().reset(seed=seed)
 
 

@@ -26,14 +26,16 @@ MORE = [int(float(f"{each:.2g}")) for each in np.geomspace(10, MOST_NEEDED, 120)
 
 
 def costs_of(episodes: Mapping[str, Any], key: str) -> Costs:
-    return np.asarray(episodes[f"cost.{key}" if key else "cost"], float)
+    return np.asarray(episodes[verdict.keyed("cost", key)], float)
 
 
 def measure_of(loss: Any) -> Measure:
     """What a loss with a budget takes risk to be."""
     if type(loss).risk in (Cvar.risk, Expectation.risk):
         return _above(loss.beta if type(loss).risk is Cvar.risk else 0)
-    return Measure(loss.tail(), lambda costs: float(loss.risk(torch.from_numpy(costs), EMPIRICAL)))
+    return Measure(
+        max(loss.tail(), 1 / MOST_NEEDED), lambda costs: float(loss.risk(torch.from_numpy(costs), EMPIRICAL))
+    )
 
 
 def measure_named(options: Mapping[str, Any]) -> Measure | None:

@@ -39,7 +39,7 @@ def print_frontier(frontier: Frontier) -> None:
     """A row for each weight, and then what the run's budget picks."""
     console, chosen = Console(**PLAIN), frontier.choose(frontier.budget)
     hidden = unseen(point["per_episode"] for point in frontier.points)
-    hidden |= {"return_mean", "cost_cvar95", "zero_cost_share"}
+    hidden |= {"return_mean", "cost_cvar95", "zero_cost_share", *["cost_mean"] * ("budgets" in chosen)}
     shown = {key: figure.title for key, figure in FIGURES.items() if key not in hidden}
     style: dict[str, Any] = {"box": box.SIMPLE_HEAD, "show_edge": False, "collapse_padding": True}
     keys = judgements(chosen)

@@ -145,7 +145,6 @@ def _frame(axes: Axes, frontiers: Sequence[Frontier], key: str) -> None:
     risks = [each_of(point, "risk")[key] for each in frontiers for point in each.points]
     _mark_budgets(axes, {by_key(each.budget)[key] for each in frontiers}, max(risks))
     axes.set(title=_text(frontiers[0].env), xlabel=f"risk of {_cost(key)}", ylabel="return")
-    axes.margins(0.1)
 
 
 def _mark_budgets(axes: Axes, budgets: set[float], greatest: float) -> None:
@@ -155,6 +154,8 @@ def _mark_budgets(axes: Axes, budgets: set[float], greatest: float) -> None:
     if 0 < 5 * min(budgets, default=0) < greatest:
         axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(budgets))))
         axes.xaxis.set_major_formatter(PLAIN)
+    axes.margins(0.1)
+    axes.autoscale_view()
 
 
 def _cost(key: str) -> str:

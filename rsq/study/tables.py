@@ -44,6 +44,7 @@ FIGURES = (*COLUMNS, "violation_cost_sd", "cost_var95", "risk_loss")
 VERDICT = {"risk": "risk", "budget": "limit", "measure": "measure", "verdict": "verdict"}  # and their judgement's keys
 
 INTERVALS = "Means over training seeds, with 95% intervals from a bootstrap over the seeds and then their episodes."
+OF_RISK = "The risk's interval spans those that its runs were judged by, and a group's verdict is its worst run's."
 ONE_SEED = "With one seed, an interval covers the episodes alone, and says nothing of how training varies."
 
 
@@ -212,6 +213,7 @@ def _judged(row: Row, name: str) -> tuple[str, str]:
 def remarks(comparison: Comparison) -> list[str]:
     """How to read the tables."""
     lines = [INTERVALS, *[ONE_SEED] * any(len(row.members) == 1 for row in comparison.rows)]
+    lines += [OF_RISK] * any(map(verdicts, comparison.rows))
     if unlabelled := comparison.unlabelled():
         lines.append(printable(f"The groups also differ in {', '.join(unlabelled)}."))
     return lines

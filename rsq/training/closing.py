@@ -1,12 +1,14 @@
 """The end of a fit: choose the policy to ship, confirm it on fresh episodes, and say and keep what was found."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
+from rsq import verdict
 from rsq.envs import Environment, Gym
 from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.errors import say
@@ -15,7 +17,7 @@ from rsq.evaluation.judge import Judge
 from rsq.evaluation.scores import FIGURES
 from rsq.evaluation.settling import SECOND_TRY
 from rsq.evaluation.survey import survey
-from rsq.frontier import Frontier, Point, each_of, is_within, return_of, weights_of
+from rsq.frontier import Frontier, Point, is_within, return_of, weights_of
 from rsq.losses import Loss, Penalised
 from rsq.policy.agent import Agent
 from rsq.recipe.protocol import Eval
@@ -24,7 +26,18 @@ from rsq.storage import save_tensors
 from rsq.tracking import Tracker
 from rsq.training.callbacks.steering import Steering
 from rsq.training.schedule import Schedule
-from rsq.verdict import BROKEN, CHANCE, KEPT, NOT_CONFIRMED, OPEN, Score, by_key, judgements, remarks, sentences, spell
+from rsq.verdict import BROKEN, CHANCE, KEPT, NOT_CONFIRMED, OPEN, SOLE, Score, by_key, keyed, spell
+
+NEXT = {
+    NOT_CONFIRMED: "`rsq eval --settle` plays on until it is known.",
+    BROKEN: "`rsq frontier` shows safer points, if any.",
+}
+JUDGED: dict[str, Callable[[Any], Any]] = {
+    "risk": lambda judgement: judgement["risk"],
+    "risk_high": lambda judgement: judgement["interval"][1],
+    "verdict": lambda judgement: judgement["verdict"],
+    "kept": lambda judgement: float(judgement["verdict"] == KEPT),
+}
 
 
 def facts(schedule: Schedule, loss: Loss, env: Environment, violations: int) -> dict[str, Any]:
@@ -52,7 +65,7 @@ def conclude(
 
     The fit's verdict is that of the first of the `places`. W&B is also told the verdicts in words.
     """
-    agent, started, scores = steering.agent, time.monotonic(), []
+    agent, started, before = steering.agent, time.monotonic(), steering.play.frames
 
     def play(env: Environment, protocol: Eval = protocol, share: float = 1.0) -> Score | None:
         try:
@@ -62,27 +75,26 @@ def conclude(
             return None
 
     run.scores_file.unlink(missing_ok=True)  # `rsq eval` may have scored the policy of an earlier checkpoint
-    judge, before = Judge.of(agent.loss), steering.play.frames
-    frontier = judge and survey(steering.play, functools.partial(steering.allowance, found["frames"]))
-    found["seconds"] = round(found["seconds"] + time.monotonic() - started, 1)
-    if frontier:
-        ship(agent, frontier, run)
+    if judge := Judge.of(agent.loss):
+        ship(agent, frontier := survey(steering.play, functools.partial(steering.allowance, found["frames"])), run)
     else:
         save_tensors(run.policy_file, agent.to_data())
+    found["seconds"] = round(found["seconds"] + time.monotonic() - started, 1)
     fresh = play(places[0]) if places else None
-    if judge and frontier and fresh and protocol.patience() and (safer := _second_choice(frontier, fresh, judge)):
-        say(f"{' '.join(sentences(fresh))} Trying the weight {spell(safer['weight'])}, on other episodes.")
+    if judge and fresh and protocol.patience() and (safer := _second_choice(frontier, fresh, judge)):
+        say(f"{' '.join(verdict.sentences(fresh))} Trying the weight {spell(safer['weight'])}, on other episodes.")
         frontier.shipped = safer["weight"]
         ship(agent, frontier, run)
         fresh = play(places[0], protocol.on_other_seeds(), SECOND_TRY)
-    for scored in (fresh, *map(play, places[1:])):
-        if scored:
-            run.keep_score(scored)
-            scores.append(scored)
-    summary = {name: value for scored in scores for name, value in _summary(scored).items()}
-    if frontier:
-        summary |= _account(frontier, fresh, found, steering.played() + steering.play.frames - before)
+    summary: dict[str, Any] = {}
+    if judge:
+        summary = _account(frontier, fresh, found, steering.played() + steering.play.frames - before)
         tracker.chart("frontier", frontier.rows(), "risk", "return")
+    for scored in filter(None, itertools.chain([fresh], map(play, places[1:]))):
+        run.keep_score(scored)
+        summary |= _summary(scored)
+        if judge and scored is not fresh and scored["budget"]["verdict"] == BROKEN:
+            _warn(found, f"On {scored['env']}, the budget is broken. Measure it there with `rsq frontier` and --env.")
     tracker.note({name: value for name, value in summary.items() if isinstance(value, str)})
     return {name: value for name, value in summary.items() if not isinstance(value, str)}
 
@@ -105,54 +117,46 @@ def _second_choice(frontier: Frontier, fresh: Score, judge: Judge) -> Point | No
 def _account(frontier: Frontier, fresh: Score | None, found: dict[str, Any], played: int) -> dict[str, Any]:
     """Say what was shipped and whether `fresh` episodes confirm it, note that in `found`, and return its summary."""
     point = frontier.choose(frontier.budget)
-    words = {key: each["verdict"] for key, each in judgements(fresh).items()} if fresh else {}
-    word = _closing(fresh["budget"]["verdict"] if fresh else OPEN)
+    word = _closing_word(fresh and fresh["budget"])
     figures = {"weight": point["weight"], "risk": point["budget"]["risk"], "return": return_of(point)}
     figures["return_ignoring_cost"] = return_of(frontier.points[0])
-    found["validation"] = {"met": word == KEPT, "verdict": word, **figures, "episodes": point["episodes"]}
-    found["validation"] |= {"frames": found["frames"], "frames_played": played, "remarks": remarks(fresh or point)}
-    if "budgets" in point:
-        each = {
-            key: {"risk": risk, "verdict": _closing(words.get(key, OPEN))}
-            for key, risk in each_of(point, "risk").items()
-        }
-        found["validation"]["budgets"] = each
-    for doubt in frontier.doubts(point, frontier.budget):
-        if word != KEPT or is_within(point, frontier.budget):
+    record = found["validation"] = {"met": word == KEPT, "verdict": word, **figures, "episodes": point["episodes"]}
+    record |= {"frames": found["frames"], "frames_played": played, "remarks": verdict.remarks(fresh or point)}
+    for key, each in point.get("budgets", {}).items():
+        own = {"risk": each["risk"], "verdict": _closing_word(fresh and fresh["budgets"][key])}
+        record.setdefault("budgets", {})[key] = own
+    if word != KEPT or is_within(point, frontier.budget):  # or fresh episodes have disproved the doubt
+        for doubt in frontier.doubts(point, frontier.budget):
             _warn(found, doubt)
-    budget = f"The budget of {spell(frontier.budget, '{:g}'.format)} is {word}"
-    where = (
-        f"on {fresh['episodes']:,} fresh episodes of {fresh['env']}" if fresh else "since no fresh episode was played"
-    )
+    evidence = f"on {fresh['episodes']:,} fresh episodes of {fresh['env']}" if fresh else "as nothing was scored"
+    said = [f"The budget of {spell(frontier.budget, '{:g}'.format)} is {word}, {evidence}."]
+    said += verdict.circumstances(fresh or point)
     if word == KEPT:
-        say(f"{budget}, {where}.")
+        say(" ".join(said))
     else:
-        remedy = {NOT_CONFIRMED: " `rsq eval --settle` plays on until it is known.", BROKEN: " See `rsq frontier`."}
-        _warn(found, f"{budget}, {where}.{remedy.get(word, '')}")
-    summary = {
-        f"frontier/{name}{f'.{key}' * bool(key)}": each
-        for name, value in figures.items()
-        for key, each in by_key(value).items()
-    }
-    return summary | {"verdict": word, "kept": float(word == KEPT)}
+        _warn(found, " ".join([*said, NEXT.get(word, "")]).strip())
+    return {"verdict": word, "kept": float(word == KEPT), **_flat("frontier", figures)}
 
 
-def _closing(verdict: str) -> str:
-    return NOT_CONFIRMED if verdict == OPEN else verdict
+def _closing_word(judgement: Any) -> str:
+    return judgement["verdict"] if judgement and judgement["verdict"] != OPEN else NOT_CONFIRMED
 
 
 def _summary(scored: Score) -> dict[str, Any]:
     """A score's figures, under its environment's name and under none. So the last one's, the real one's, are short."""
     figures = {name: scored[name] for name in FIGURES}
     if scored["budget"]:
-        figures["remarks"] = " ".join(remarks(scored))
-        for key, each in {"": scored["budget"], **scored.get("budgets", {})}.items():
-            own = {"risk": each["risk"], "risk_high": each["interval"][1], "kept": float(each["verdict"] == KEPT)}
-            figures |= {
-                f"{name}.{key}" if key else name: value for name, value in (own | {"verdict": each["verdict"]}).items()
-            }
+        judged = {SOLE: scored["budget"], **scored.get("budgets", {})}
+        figures["remarks"] = " ".join(verdict.remarks(scored))
+        for name, figure in JUDGED.items():
+            figures[name] = {key: figure(each) for key, each in judged.items()}
+    return _flat("eval", figures) | _flat(f"eval/{scored['env']}", figures)
+
+
+def _flat(prefix: str, figures: dict[str, Any]) -> dict[str, Any]:
+    """A figure that goes by key becomes such as `prefix`/risk.heat."""
     return {
-        f"{prefix}/{name}": value for prefix in ("eval", f"eval/{scored['env']}") for name, value in figures.items()
+        f"{prefix}/{keyed(name, key)}": each for name, value in figures.items() for key, each in by_key(value).items()
     }
 
 

@@ -21,7 +21,7 @@ from rsq.policy.dial import GREATEST, place_of, weight_at
 from rsq.recipe.model import Train
 from rsq.training.callbacks.metrics import log
 from rsq.training.schedule import Schedule
-from rsq.verdict import by_key
+from rsq.verdict import by_key, keyed
 
 CHECKS, CHECKS_SHARE = 8, 0.1  # of the validation frames; the rest measure the frontier
 USEFUL_EPISODES, MOST_STRETCH = 400, 10  # a short fit counts as so many episodes long, or so many times its length
@@ -58,7 +58,7 @@ class Steering(Callback):
             self.checks.append(self._check())
         weights, steer = list(self.first_weights), sought if self.agent.weighted else nudged
         for index, (key, budget) in enumerate(self.budgets.items()):
-            weights[index] = steer(weights[index], [each[_risk(key)] for each in self.checks], budget)
+            weights[index] = steer(weights[index], [each[keyed("risk", key)] for each in self.checks], budget)
         self.agent.weight.copy_(torch.tensor([each * self.schedule.ramp() for each in weights]))
         if self.checks and self.schedule.epoch(int(self.checks[-1]["frames"])) == self.schedule.epoch():
             shown = {name: value for name, value in self.checks[-1].items() if name not in ("frames", "played")}
@@ -84,7 +84,7 @@ class Steering(Callback):
         count = self.allowance(self.schedule.total, episodes["frames"].mean(), CHECKS_SHARE / CHECKS)
         if count > LEAST_EPISODES:
             episodes = joined(episodes, self.play(first + np.arange(LEAST_EPISODES, count)))
-        risks = {_risk(key): measure_of(self.loss).of(costs_of(episodes, key)) for key in self.budgets}
+        risks = {keyed("risk", key): measure_of(self.loss).of(costs_of(episodes, key)) for key in self.budgets}
         means = {name: float(episodes[name].mean()) for name in ("return", *counts())}
         return {"frames": self.schedule.frames, **means, **risks, "played": int(episodes["frames"].sum())}
 
@@ -117,7 +117,3 @@ def nudged(weight: float, risks: list[float], budget: float) -> float:
     for risk in risks:
         controller.weight = min(controller.update(risk), GREATEST)
     return controller.weight
-
-
-def _risk(key: str) -> str:
-    return f"risk.{key}" if key else "risk"
