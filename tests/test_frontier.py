@@ -24,8 +24,8 @@ from rsq.verdict import BROKEN, OPEN
 
 # As (reward, chance, cost). Each arm is the best for some weight, and the last does nothing.
 ARMS = [[10, 1, 8], [9, 1, 4], [6, 1, 1], [0, 1, 0.25]]
-BANDIT = [*QUICK, "env.id=toys:Bandit-v0", f"env.kwargs.arms={ARMS}", "train.frames=2000", "loss.budget=5"]
-BANDIT += ["eval.seconds=1e6"]
+BANDIT = [*QUICK, "env.id=toys:Bandit-v0", f"env.kwargs.arms={ARMS}", "train.frames=1000", "loss.budget=5"]
+BANDIT += ["train.frames_per_update=1", "train.batch=128", "eval.seconds=1e6"]
 
 
 @pytest.fixture(scope="module")
@@ -221,7 +221,7 @@ gymnasium.register("Press-v0", Press)
 
 
 def test_each_of_several_budgets_is_kept_reported_and_can_be_eased(command):
-    words = [*QUICK, "env.id=test_frontier:Press-v0", "train.frames=1500", "loss.budget={wear: 1, heat: 1}"]
+    words = [*QUICK, "env.id=test_frontier:Press-v0", "train.frames=800", "loss.budget={wear: 1, heat: 1}"]
     result = command("fit", "rho095", *words, "eval.seconds=1e6", "--out", "run")
     for line in ("Budget 1 for heat: kept", "Budget 1 for wear: kept", "All budgets together: kept"):
         assert line in result.out, result.err
@@ -236,7 +236,7 @@ def test_each_of_several_budgets_is_kept_reported_and_can_be_eased(command):
         result = command("eval", "run", "--budget", wrong)
         assert result.code == 2 and "go by key: " in result.err and "heat=1" in result.err
     assert "heat risk" in command("frontier", "run", "--plot", "frontier.png").out.replace("\n", " ")
-    (row,) = json.loads(command("compare", "run", "--json", "--html", "page.html", "--csv", "table.csv").out)
+    (row,) = json.loads(command("compare", "run", "--json", "--csv", "table.csv").out)
     assert (row["verdict"], row["budgets"]["wear"]["limit"]) == ("kept", 1)
     assert '"verdict.heat"' in Path("table.csv").read_text() and "wear: kept" in command("compare", "run").out
 

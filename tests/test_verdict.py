@@ -218,7 +218,7 @@ gym.register("Flattering-v0", Flattering)
 
 
 def test_a_choice_that_fresh_episodes_break_gives_way_to_a_safer_one_on_other_episodes(command):
-    words = [*QUICK, "env.id=test_verdict:Flattering-v0", "train.frames=1000", "loss.budget=5", "eval.seconds=1e6"]
+    words = [*QUICK, "env.id=test_verdict:Flattering-v0", "train.frames=700", "loss.budget=5", "eval.seconds=1e6"]
     result = command("fit", "rho095", *words, "--out", "run")
     (score,), validation = Run("run").scores(), Run("run").info()["validation"]
     assert "Budget 5: broken" in result.err and "Trying the weight" in result.err

@@ -130,8 +130,7 @@ def render(options: Namespace) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
         films = render(options.runs, options.out, **_given(options, "env seed worst trust budget"))
     for film in films:
-        totals = {"return": film.reward, **film.counts, "cost": film.cost}
-        print(f"{film.name}: {', '.join(f'{name} {number(total[-1])}' for name, total in totals.items())}")
+        print(f"{film.name}: {', '.join(f'{name} {number(total)}' for name, total in film.totals().items())}")
     say(f"Wrote {options.out}")
 
 
