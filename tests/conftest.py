@@ -13,18 +13,7 @@ os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OPENBLAS_
 gc.disable()  # while the libraries are imported
 
 # xdist hands out whole files in this order, so that neither worker is left alone with a long one at the end.
-LONGEST_FIRST = [
-    "sweep",
-    "runs",
-    "wandb",
-    "learning",
-    "export",
-    "training",
-    "own_problem",
-    "render",
-    "lightning",
-    "jit",
-]
+LONGEST_FIRST = "sweep runs wandb learning export training own_problem faithful render lightning jit simulator"
 
 
 def pytest_configure(config):
@@ -42,8 +31,9 @@ def pytest_collection():
 
 
 def pytest_collection_modifyitems(items):
-    ranks = {f"test_{name}": rank for rank, name in enumerate(LONGEST_FIRST)}
-    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+    """The size of a file stands in for the time of the others."""
+    ranks = {f"test_{name}": rank for rank, name in enumerate(LONGEST_FIRST.split())}
+    items.sort(key=lambda item: (ranks.get(item.path.stem, len(ranks)), -item.path.stat().st_size))
 
 
 class Outcome(NamedTuple):
