@@ -1,6 +1,7 @@
 """The machine's cores and memory, and torch's settings for small networks on them."""
 
 import contextlib
+import gc
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,6 +30,18 @@ def free_memory(root: Path = Path("/")) -> int:
                 cached = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))[cache]
                 free = min(free, int((folder / limit).read_text()) - int((folder / used).read_text()) + int(cached))
     return free
+
+
+@contextlib.contextmanager
+def no_collection() -> Iterator[None]:
+    """Importing torch and Lightning makes no garbage, and looking for it takes a sixth of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 @contextlib.contextmanager

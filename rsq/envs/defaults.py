@@ -6,7 +6,6 @@ Defaults: TypeAlias = dict[str, dict[str, Any]]
 
 GRID = 3  # values along each axis, where a Box of actions has to be a list
 ENOUGH_UPDATES = 6000
-HORIZON = 100  # decisions
 
 
 class Traits(NamedTuple):
@@ -17,7 +16,9 @@ class Traits(NamedTuple):
     pixels: int = 0
     """In the images of one observation."""
     steps: int = 0
-    """With an actor, the length of an episode whose time soon ran out."""
+    """With an actor or images: the length of an episode whose time soon ran out."""
+    readings: int = 0
+    """With an actor: those in one observation."""
     gridded: bool = False
     """Whether the loss reads every action's quantiles, so that there can be no actor."""
 
@@ -28,6 +29,8 @@ def for_spaces(frames: int, traits: Traits) -> Defaults:
         suited["network"] |= {"name": "conv", "hidden": [128]}
         suited["train"] |= {"batch": 64, "buffer": max(2000, min(100_000, 250_000_000 // traits.pixels))}
         suited["train"]["frames_per_update"] = max(4, suited["train"]["frames_per_update"])
+    if traits.steps:  # a horizon longer than the episode would drown the small differences between values
+        suited["train"]["gamma"] = round(1 - 1 / traits.steps, 4)
     return suited
 
 
@@ -52,12 +55,12 @@ def for_a_list(frames: int) -> Defaults:
 
 
 def for_an_actor(frames: int, traits: Traits) -> Defaults:
-    """An actor follows small differences between values, which a horizon longer than the episode would drown."""
+    """Two critics and a slow target keep the actor from following the errors of either."""
     pace = max(2, min(8, frames // ENOUGH_UPDATES))
     steps = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
-    gamma = round(1 - 1 / min(traits.steps or HORIZON, HORIZON), 4)
+    buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
     return {
         "env": {"count": 16, "ramps": False},
         "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
-        "train": steps | {"gamma": gamma, "buffer": 1_000_000, "explore": 0.05, "validation": 0.5},
+        "train": steps | {"buffer": buffer, "explore": 0.05, "validation": 0.5},
     }

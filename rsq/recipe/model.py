@@ -71,7 +71,7 @@ class Train(Options):
     threads: int = Field(default=2, ge=1, le=256)
     """Cores to use. With two or more, built-in environments step while the network learns. Results do not change."""
     checkpoint_seconds: float = Field(default=20, ge=0, le=86_400)
-    """Time between checkpoints."""
+    """Time between checkpoints. It stretches, unless it is 0, so that writing them takes under 3% of a fit."""
     keep_replay: bool = False
     """Whether a finished run keeps its replay buffer in its last checkpoint."""
 
@@ -155,7 +155,7 @@ class Recipe(Options):
 
     def as_given(self) -> dict[str, Any]:
         """As plain data, without the values that `suited_to` may still change."""
-        suited = self.env.learning_defaults(self.train.frames or 1, Traits(axes=1, pixels=1))
+        suited = self.env.learning_defaults(self.train.frames or 1, Traits(axes=1, pixels=1, steps=1))
         plain, unset = self.env.learning_defaults(self.train.frames or 1, Traits()), {}
         for name in ("env", *plain, *suited):
             keys = {*plain.get(name, ()), *suited.get(name, ()), "grid"}

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from rsq.cpu import no_collection
 from rsq.envs.gym import Gym, id_of
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, load_recipe
@@ -37,7 +38,8 @@ def fit(
         say(f"{run.path} has already finished.")
         return run.path
 
-    from rsq.training.job import run_job
+    with no_collection():
+        from rsq.training.job import run_job
 
     run_job(resolved, run, resume, callbacks, loggers)
     return run.path

@@ -21,6 +21,7 @@ from rsq.signals import on_stop_signal
 from rsq.storage import is_plain, load_tensors, save_tensors
 
 KEPT = 2
+SPACING = 40  # times as long as a checkpoint took to write, before the next
 
 
 class Stopped(BaseException):
@@ -51,8 +52,8 @@ class Checkpoints(Callback):
         now = time.monotonic()
         next_pause = now + (now - self._paused)  # far off, if the environment is slow
         if (self.signal_number or next_pause >= self._due) and self.position() != self.written:
-            self._due = now + self.seconds
             self.write()
+            self._due = now + (self.seconds and max(self.seconds, SPACING * (time.monotonic() - now)))
         self._paused = time.monotonic()
         if self.signal_number:
             raise Stopped
