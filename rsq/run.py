@@ -28,7 +28,7 @@ from rsq.storage import PARTIAL, read_json, write_json, write_text
 
 LOCK = ".lock"
 LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
-INCIDENTAL: tuple[str, ...] = ("eval.", "wandb.", "env.processes", "train.device", "train.threads")
+INCIDENTAL: tuple[str, ...] = ("eval.", "wandb.", "env.processes", "env.worst_cost", "train.device", "train.threads")
 INCIDENTAL += ("train.checkpoint_seconds", "train.keep_replay")
 """Recipe keys that do not decide what is learned."""
 SHAPE: tuple[str, ...] = ("env.grid", "env.ramps", "env.history", "network.name", "network.hidden", "network.quantiles")

@@ -120,8 +120,8 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
         (ROUND, 4),
         ("os:fsync", 3),  # while a checkpoint is written
         ("os:fsync", 4),  # between a checkpoint and its policy
-        ("rsq.policy.agent:Agent.forward", 30),  # in the second validation
-        ("rsq.training.job:survey", 1),
+        ("rsq.policy.agent:Agent.act", 30),  # in the second validation
+        ("rsq.training.closing:survey", 1),
         ("rsq.evaluation.survey:score", 5),  # while the frontier is measured
         ("rsq.training.closing:ship", 1),
         ("rsq.evaluation:play", 1),  # in the closing evaluation
@@ -138,7 +138,7 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
 
 @pytest.mark.parametrize(
     ("number", "target"),
-    [(signal.SIGINT, ROUND), (signal.SIGTERM, ROUND), (signal.SIGTERM, "rsq.policy.agent:Agent.forward")],
+    [(signal.SIGINT, ROUND), (signal.SIGTERM, ROUND), (signal.SIGTERM, "rsq.policy.agent:Agent.act")],
 )
 def test_a_signal_checkpoints_and_prints_the_command_that_resumes(alone, command, number, target):
     code, errors = in_another_process([*FIT, "train.checkpoint_seconds=9999"], signal_at, number, target, 3)

@@ -25,6 +25,7 @@ class Traits(NamedTuple):
 
 def for_spaces(frames: int, traits: Traits) -> Defaults:
     suited = for_an_actor(frames, traits) if traits.axes else for_a_list(frames)
+    suited["train"]["lanes"] = 8
     if traits.pixels:  # a transition is dear to hold and to learn from
         suited["network"] |= {"name": "conv", "hidden": [128]}
         suited["train"] |= {"batch": 64, "buffer": max(2000, min(100_000, 250_000_000 // traits.pixels))}

@@ -28,6 +28,8 @@ class Train(Options):
     """Environment steps, counted before action repeat. Unset: the environment's default."""
     frames_per_update: int | None = Field(default=None, ge=1)
     """Frames collected for each gradient step. Unset: the environment's default."""
+    lanes: int = Field(default=1, ge=1, le=256)
+    """Where a run has the frames, its copies come in multiples of this, so that worker processes share them evenly."""
     batch: int = Field(default=256, ge=2, le=65_536)
     """Transitions per gradient step."""
     buffer: int = Field(default=250_000, ge=1)

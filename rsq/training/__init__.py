@@ -7,6 +7,7 @@ from typing import Any
 
 from rsq.cpu import no_collection
 from rsq.envs.gym import Gym, id_of
+from rsq.envs.gym.arguments import Objects, set_apart
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, load_recipe
 from rsq.run import Run
@@ -25,8 +26,8 @@ def fit(
     """Train `recipe`, a path, a shipped name or a mapping, and return the run folder.
 
     `overrides` are "key=value" strings or a mapping. `out` is the run folder, by default a new one under runs/. `env`
-    replaces the recipe's environment: it is an id, a function that returns a new Gymnasium environment, or an
-    environment to copy. With `resume`, a run that is already in `out` goes on from its last checkpoint.
+    replaces the recipe's environment: it is an id, a class, a function that returns a new environment, or an
+    environment. With `resume`, a run that is already in `out` goes on from its last checkpoint.
     `callbacks` and `loggers` are Lightning's, and run beside rsq's own.
     """
     resolved = _with_environment(recipe, overrides or (), env)
@@ -45,14 +46,16 @@ def fit(
     return run.path
 
 
-def _with_environment(source: Any, overrides: Sequence[str] | Mapping[str, Any], env: Any) -> Recipe:
-    if env is None:
-        return load_recipe(source, overrides)
-    if isinstance(overrides, Mapping):
+def _with_environment(source: Any, overrides: Any, env: Any) -> Recipe:
+    """The recipe, whose environment holds whatever was passed from Python."""
+    objects: Objects = dict(source.env.objects) if isinstance(source, Recipe) and isinstance(source.env, Gym) else {}
+    source, overrides = set_apart(source, objects), set_apart(overrides, objects)
+    if env is not None and isinstance(overrides, Mapping):
         overrides = {**overrides, "env.id": id_of(env)}
-    else:
+    elif env is not None:
         overrides = [*([overrides] if isinstance(overrides, str) else overrides), f"env.id={id_of(env)}"]
     recipe = load_recipe(source, overrides)
-    if isinstance(env, str) or not isinstance(recipe.env, Gym):
+    if not isinstance(recipe.env, Gym):
         return recipe
-    return recipe.model_copy(update={"env": recipe.env.built_by(env)})
+    options = recipe.env.holding(objects)
+    return recipe.model_copy(update={"env": options if isinstance(env, str | None) else options.built_by(env)})

@@ -10,6 +10,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rsq.cpu import one_thread
+from rsq.envs.cap import capped
 from rsq.envs.defaults import Traits
 from rsq.envs.torchrl import BatchEnv
 from rsq.errors import say
@@ -57,7 +58,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
             start_from(train.start_from, agent)
         places = places_to_score(env, recipe.eval, agent.spaces)
 
-        world = BatchEnv(env.for_training(batch), recipe.seed, agent.inputs, keys)
+        world = BatchEnv(capped(env, env.for_training(batch)), recipe.seed, agent.inputs, keys)
         flags = 0 if batch.masks is None else len(batch.spaces.actions)
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, flags)
         inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
@@ -71,14 +72,15 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         validate = stack.enter_context(
             validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), experience.lend)
         )
-        steering = Steering(agent, schedule, train, validate, world.recent)
+        steering = Steering(agent, schedule, train, validate)
         parts = {"agent": agent, "learner": learner, "optimiser": learner.adam, "experience": experience}
         parts |= {"replay": replay, "calibration": calibration, "steering": steering, "metrics": rows}
         checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, agent, steering.position)
 
         # Open the run, in its folder and in W&B.
         stack.enter_context(run.training(recipe, resume, traits))
-        stack.enter_context(checkpoints.guarding(from_python=bool(env.id.startswith("<") or callbacks or loggers)))
+        from_python = env.id.startswith("<") or getattr(env, "objects", None) or callbacks or loggers
+        stack.enter_context(checkpoints.guarding(bool(from_python)))
         resumed = checkpoints.restore()
         say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
         for logger in loggers:  # before ours starts, or a WandbLogger of the user's would take its run

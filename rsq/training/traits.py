@@ -2,8 +2,7 @@
 
 import contextlib
 
-import numpy as np
-
+from rsq.envs.aimless import wander
 from rsq.envs.base import Batch, Environment
 from rsq.envs.defaults import Traits
 from rsq.envs.seeds import Purpose, episode_seeds
@@ -23,13 +22,9 @@ def traits_of(env: Environment, gridded: bool) -> Traits:
 
 def _short_episode(batch: Batch, whole: bool) -> int:
     """The frames of an episode of random actions, if its time runs out within the horizon. `whole` plays it out."""
-    random, frames, actions = np.random.default_rng(0), 0, batch.spaces.actions
-    batch.reset([0], episode_seeds(Purpose.TRAINING, 0, 1))
-    while whole or frames < HORIZON:
-        draws = 1 + random.random((1, len(actions)))
-        choices = (draws if batch.masks is None else draws * batch.masks).argmax(-1)
-        step = batch.step(choices, random.uniform(-1, 1, (1, actions.axes)).astype(np.float32))
+    frames = 0
+    for *_, step in wander(batch, 0, int(episode_seeds(Purpose.TRAINING, 0, 1)[0])):
         frames += int(step.frames[0])
-        if step.terminated[0] or step.truncated[0]:
-            return frames if frames < HORIZON and not step.terminated[0] else 0
-    return 0
+        if frames >= HORIZON and not whole:
+            break
+    return frames if frames < HORIZON and not step.terminated[0] else 0

@@ -1,7 +1,6 @@
 """The agent's own risk weight while it trains: its ramp, and its steering toward a budget."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,6 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from rsq.envs.counts import counts
-from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.judge import MOST_EPISODES, costs_of, measure_of
 from rsq.evaluation.player import Player, joined
 from rsq.evaluation.survey import LEAST_EPISODES
@@ -42,7 +40,6 @@ class Steering(Callback):
     schedule: Schedule
     train: Train
     play: Player
-    recent: Callable[[], Episodes]
     checks: list[dict[str, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
