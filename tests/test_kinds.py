@@ -204,5 +204,5 @@ def test_the_defaults_for_an_actor_yield_to_the_recipe_and_a_sweep_finds_its_run
     assert (saved["gamma"], saved["multistep"], saved["persistent"], listed.persistent) == (0.95, 2, False, True)
     job.run.path.rename("out/moved")
     assert [each.run.path.name for each in plan(["qr"], [*words, "train.multistep=2"], Path("out"))] == ["moved"]
-    with pytest.raises(rsq.InputError, match=r"train\.multistep was 2 and is now 3"):
+    with pytest.raises(rsq.InputError, match=r"train\.multistep was 2 and is now 1"):
         rsq.fit("qr", words, "out/moved", resume=True)

@@ -30,8 +30,8 @@ def for_spaces(frames: int, traits: Traits) -> Defaults:
         suited["network"] |= {"name": "conv", "hidden": [128]}
         suited["train"] |= {"batch": 64, "buffer": max(2000, min(100_000, 250_000_000 // traits.pixels))}
         suited["train"]["frames_per_update"] = max(4, suited["train"]["frames_per_update"])
-    if traits.steps:  # a horizon longer than the episode would drown the small differences between values
-        suited["train"]["gamma"] = round(1 - 1 / traits.steps, 4)
+    if traits.steps:  # a long horizon, or later steps' noise, would drown the small differences between values
+        suited["train"] |= {"gamma": round(1 - 1 / traits.steps, 4), "multistep": 1}
     return suited
 
 
@@ -63,5 +63,5 @@ def for_an_actor(frames: int, traits: Traits) -> Defaults:
     return {
         "env": {"count": 16, "ramps": False},
         "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
-        "train": steps | {"buffer": buffer, "explore": 0.05, "validation": 0.5},
+        "train": steps | {"buffer": buffer, "explore": 0.05, "ramp": 0.15, "focus": 0.6},
     }

@@ -55,7 +55,7 @@ class Train(Options):
     explore: Share = 0.1
     """The opening share of training, over which ε falls."""
     noise: float = Field(default=0.2, ge=0, le=2)
-    """With an actor: the deviation of the noise on each axis after `explore`, where an axis runs from -1 to 1."""
+    """With an actor: the deviation of the noise on each axis, from -1 to 1, between `explore` and `decay`."""
     persistent: bool = False
     """Whether, during `explore`, a random action may be held for several decisions, which finds distant goals."""
     ramp: Share = 0.3

@@ -45,7 +45,7 @@ class Experience(Callback):
         self.worker = ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,))
         self.actions, width, self.lent = self.agent.spaces.actions, self.agent.width, False
         self.exploration = Exploration(
-            self.agent.greedy, self.weights, self.actions, self.schedule.copies, self.train.noise
+            self.agent.greedy, self.weights, self.actions, self.schedule.copies
         )
         self.room = torch.empty(2, self.schedule.updates * self.train.batch, width)  # fresh memory is slow to touch
         decisions = self.schedule.copies * self.schedule.steps
@@ -62,10 +62,10 @@ class Experience(Callback):
     def lend(self) -> None:
         """If the environment has one instance, play its episode to the end, so that others can use it for a while."""
         if self.env.batch.sole and not self.lent and self.env.under_way():
-            self.exploration.start_round(0, [self.env.series, self.schedule.frames, 2], persistent=False)
-            frames, self.exploration.noise = self.env.frames, 0
+            self.exploration.start_round(0, 0, [self.env.series, self.schedule.frames, 2], persistent=False)
+            frames = self.env.frames
             self.env.finish(self.exploration)
-            self.env.frames, self.exploration.noise = frames, self.train.noise
+            self.env.frames = frames
         self.lent = self.env.batch.sole
 
     def __len__(self) -> int:
@@ -106,7 +106,7 @@ class Experience(Callback):
             "axes": sample.get("axes", jitter),
             "costs": (costs_of(sample) / self.agent.units).float(),
             "next_inputs": self.room[1],
-            "jitter": self.train.noise / 2 * jitter,
+            "jitter": min(self.train.noise, self.schedule.noise()) / 2 * jitter,
             "discount": (sample["discount"] * ~sample["terminated"]).float(),  # a time limit bootstraps
         }
         if self.agent.masked:  # where an episode has ended, a mask may allow nothing
@@ -118,7 +118,8 @@ class Experience(Callback):
             self.collector.reset()
             self.lent = False
         holds = self.train.persistent and self.schedule.progress < self.train.explore  # later, they upset the policy
-        self.exploration.start_round(self.schedule.epsilon(), [self.env.series, self.schedule.frames, 1], holds)
+        seed = [self.env.series, self.schedule.frames, 1]
+        self.exploration.start_round(self.schedule.epsilon(), self.schedule.noise(), seed, holds)
         rollout, discount = self.collector.rollout(), self.train.gamma**self.agent.action_repeat
         share = SINGLE * (self.weights.whole and not self.actions.axes)
         single = torch.from_numpy(self.exploration.random.random(rollout.shape) < share)

@@ -19,7 +19,7 @@ STEADY = 4  # and one in so many adds no noise to its axes
 class Exploration:
     """The collector's policy: ε-greedy around `greedy`, with random numbers that the learner's thread never draws.
 
-    Axes get normal noise, with a deviation of ε or else `noise`.
+    Axes get normal noise.
 
     In some episodes of a `persistent` round, a random action lasts n decisions or more with chance 1/n (Dabney et al.,
     2021). Single random steps mostly undo each other, and so never find the far end of a corridor. Held ones never find
@@ -29,14 +29,14 @@ class Exploration:
     """
 
     def __init__(
-        self, greedy: Callable[..., Any], weights: Weights, actions: Actions, copies: int, noise: float
+        self, greedy: Callable[..., Any], weights: Weights, actions: Actions, copies: int
     ) -> None:
-        self.greedy, self.weights, self.actions, self.noise = greedy, weights, actions, noise
+        self.greedy, self.weights, self.actions = greedy, weights, actions
         self.held = torch.zeros(2, copies, dtype=torch.int64)
-        self.start_round(1.0, [0], persistent=False)  # the collector tries its policy once
+        self.start_round(1.0, 0, [0], persistent=False)  # the collector tries its policy once
 
-    def start_round(self, epsilon: float, seed: list[int], persistent: bool) -> None:
-        self.epsilon, self.random, self.persistent = epsilon, np.random.default_rng(seed), persistent
+    def start_round(self, epsilon: float, noise: float, seed: list[int], persistent: bool) -> None:
+        self.epsilon, self.noise, self.random, self.persistent = epsilon, noise, np.random.default_rng(seed), persistent
 
     def __call__(self, step: TensorDictBase) -> TensorDictBase:
         episodes, masks = step["episode"].numpy(), step.get("mask", None)
@@ -51,7 +51,7 @@ class Exploration:
         last[:] = np.where(goes_on, last, np.where(explores < self.epsilon, any_choice, greedy.numpy()))
         age[:] = np.where(goes_on, age + 1, last != greedy.numpy())
         if self.actions.axes:
-            deviation = max(self.noise, self.epsilon) * (episodes[:, None] % STEADY != STEADY - 1)
+            deviation = self.noise * (episodes[:, None] % STEADY != STEADY - 1)
             noisy = axes.numpy() + deviation * self.random.standard_normal(axes.shape)
             step.set("axes", torch.from_numpy(noisy.clip(-1, 1)).float())
         return step.set("greedy", greedy).set("weight", weights.clone()).set("action", torch.tensor(last))

@@ -9,7 +9,7 @@ ROUND_UPDATES = 32  # enough to hide the overheads of TorchRL and Lightning
 ROUND_PIXELS = 25_000_000  # in a round's sample, each of which takes 10 bytes
 FRAMES_PER_COPY = 2000  # no more copies than can each play a few episodes
 FRAMES_PER_LANE = 500
-FINAL_RATE = 0.02  # of the learning rate
+FINAL_RATE, FINAL_NOISE = 0.02, 0.3  # of the first
 
 
 class Schedule:
@@ -47,6 +47,11 @@ class Schedule:
     def epsilon(self) -> float:
         train = self._train
         return train.epsilon_start + (train.epsilon_end - train.epsilon_start) * _rise(self.progress, train.explore)
+
+    def noise(self) -> float:
+        """It begins as ε does, and falls with the step size. An actor that is always jostled learns to keep far from a limit."""
+        settled = self._train.noise * max(FINAL_NOISE, _rise(1 - self.progress, self._train.decay))
+        return max(settled, self._train.epsilon_start * (1 - _rise(self.progress, self._train.explore)))
 
     def learning_rate(self) -> float:
         return self._train.learning_rate * max(FINAL_RATE, _rise(1 - self.progress, self._train.decay))

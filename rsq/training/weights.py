@@ -8,7 +8,7 @@ from rsq.training.schedule import Schedule
 
 FIRST_REACH = 0.2  # of the dial
 CARELESS = 0.1  # the share of draws at a weight of zero, so that this end is learned as well as the middle
-NEAR = 0.15  # of the dial, to each side
+NEAR = 0.1  # of the dial, to each side
 
 
 class Weights:
