@@ -161,7 +161,8 @@ def test_every_kind_trains_under_each_loss(recipe):
     run = fit(Rover, *FEW_STEPS, "env.grid=null", "env.features=normalised", recipe=recipe)
     (seen, info), policy = Rover().reset(seed=0), rsq.load_policy(run.path)
     action = policy(seen, info["action_mask"])
-    assert action in Rover.action_space and info["action_mask"][action["gear"]] and action["wheels"].sum() > 3
+    assert action in Rover.action_space and info["action_mask"][action["gear"]]
+    assert (action["wheels"] != 1.5).all()  # where an actor starts
 
 
 def test_every_kind_resumes_and_exports(command):

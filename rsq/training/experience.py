@@ -44,9 +44,7 @@ class Experience(Callback):
     def __post_init__(self) -> None:
         self.worker = ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,))
         self.actions, width, self.lent = self.agent.spaces.actions, self.agent.width, False
-        self.exploration = Exploration(
-            self.agent.greedy, self.weights, self.actions, self.schedule.copies
-        )
+        self.exploration = Exploration(self.agent.greedy, self.weights, self.actions, self.schedule.copies)
         self.room = torch.empty(2, self.schedule.updates * self.train.batch, width)  # fresh memory is slow to touch
         decisions = self.schedule.copies * self.schedule.steps
         self.collector = Collector(self.env, self.exploration, frames_per_batch=decisions, **BARE)

@@ -28,9 +28,7 @@ class Exploration:
     Each copy keeps to its own stretch of the weights, or those with long episodes would take most of the frames.
     """
 
-    def __init__(
-        self, greedy: Callable[..., Any], weights: Weights, actions: Actions, copies: int
-    ) -> None:
+    def __init__(self, greedy: Callable[..., Any], weights: Weights, actions: Actions, copies: int) -> None:
         self.greedy, self.weights, self.actions = greedy, weights, actions
         self.held = torch.zeros(2, copies, dtype=torch.int64)
         self.start_round(1.0, 0, [0], persistent=False)  # the collector tries its policy once

@@ -49,7 +49,7 @@ class Schedule:
         return train.epsilon_start + (train.epsilon_end - train.epsilon_start) * _rise(self.progress, train.explore)
 
     def noise(self) -> float:
-        """It begins as ε does, and falls with the step size. An actor that is always jostled learns to keep far from a limit."""
+        """It begins as ε does, and ends as the step size does: an actor that is jostled keeps far from a limit."""
         settled = self._train.noise * max(FINAL_NOISE, _rise(1 - self.progress, self._train.decay))
         return max(settled, self._train.epsilon_start * (1 - _rise(self.progress, self._train.explore)))
 
