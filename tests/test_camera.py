@@ -1,6 +1,7 @@
 """`rsq render` on an environment's own frames: the episode, the marks, MuJoCo, and OpenGL that is not there."""
 
 import functools
+import re
 from pathlib import Path
 
 import gymnasium as gym
@@ -76,6 +77,11 @@ def hopper(tmp_path_factory):
     return fit(
         tmp_path_factory.mktemp("runs") / "hopper", "SafetyHopperVelocity-v0", "eval.episodes=3", "env.max_steps=40"
     )
+
+
+@pytest.fixture(scope="module")
+def circler(tmp_path_factory):
+    return fit(tmp_path_factory.mktemp("runs") / "circler", "SafetyPointCircle1-v0")
 
 
 @pytest.fixture
@@ -155,20 +161,21 @@ def test_mujoco_shows_the_worst_episode(hopper, tmp_path, few_scenes, capsys):
     assert first.std() > 20 and np.abs(first - last).max() > 50 and "Warning" not in capsys.readouterr().err
 
 
-def test_a_navigation_task_without_a_view_from_above_is_filmed(tmp_path, few_scenes):
-    (film,) = render([fit(tmp_path / "run", "SafetyPointCircle1-v0")], tmp_path / "a.gif")
+def test_a_navigation_task_without_a_view_from_above_is_filmed(circler, tmp_path, few_scenes):
+    (film,) = render([circler], tmp_path / "a.gif")
     red, green, _ = np.asarray(film.scenes[0], int)[gif.SIDE // 2, gif.SIDE // 2]
     assert film.frames[-1] == 500 and red > 2 * green  # the robot, which the camera follows
 
 
-@pytest.mark.parametrize("chosen", [False, True])
-def test_without_opengl_mujoco_gets_advice_and_other_frames_are_drawn(hopper, stove, command, monkeypatch, chosen):
+def test_without_opengl_mujoco_gets_advice_and_other_frames_are_drawn(hopper, circler, stove, command, monkeypatch):
     monkeypatch.setattr(opengl, "BACKENDS", ("glfw",))  # which cannot draw without a display
-    monkeypatch.setenv("MUJOCO_GL", "glfw" * chosen)
     monkeypatch.setattr(opengl, "_draws", functools.cache(opengl._draws.__wrapped__))
     for name in ("DISPLAY", "WAYLAND_DISPLAY", "XDG_RUNTIME_DIR"):
         monkeypatch.delenv(name, raising=False)
-    result = command("render", hopper, "--out", "a.gif")
-    assert result.code == 2 and "apt-get install libegl1" in result.err and result.err.count("\n") == 1
-    assert ("MUJOCO_GL=glfw" in result.err) == chosen and not any(Path().iterdir())
-    assert command("render", stove, "--out", "a.gif").code == 0
+    for chosen, said in (("", "finds no OpenGL"), ("glfw", "cannot draw with MUJOCO_GL=glfw")):
+        monkeypatch.setenv("MUJOCO_GL", chosen)
+        for run in (hopper, circler):
+            result = command("render", run, "--out", "a.gif")
+            assert result.code == 2 and said in result.err and "apt-get install libegl1" in result.err
+            assert result.err.count("\n") == 1 and not any(Path().iterdir())
+    assert re.fullmatch(r"stove: return [\d.]+, cost 2\n", command("render", stove, "--out", "a.gif").out)
