@@ -376,6 +376,12 @@ def test_a_batch_of_torchrl_environments():
     assert found["return"] == found["frames"] and len(set(found["cost"])) == len(SEEDS) and "unreported" not in found
 
 
+def test_torchrl_over_a_vector_environment_keeps_the_last_steps_cost():
+    from torchrl.envs import GymEnv
+
+    assert set(played(lambda: GymEnv("Overtime-v0", num_envs=2), SEEDS[:2])["cost"]) == {10}
+
+
 def test_a_torchrl_environment_of_its_own_kind():
     from torchrl.envs import PendulumEnv, StepCounter
 

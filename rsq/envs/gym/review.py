@@ -67,6 +67,7 @@ class Reviewed:
                 return episodes
             outcomes = np.c_[policies, np.stack([each for name, each in episodes.items() if name != "seed"], -1)]
             is_suspect = not findings.drawn - findings.pinned and _distinct(outcomes) < len(outcomes)
+            is_suspect |= self.supply.alone and _distinct(episodes["cost"]) < len(outcomes)  # it may not repeat at all
             if not copies.any() or self._repeats(len(outcomes), is_suspect, time.monotonic() - start):
                 self._tally(policies, outcomes, copies, is_suspect)
                 return episodes

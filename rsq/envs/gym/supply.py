@@ -15,7 +15,7 @@ from rsq.envs.gym.copying import Uncopyable, copy_of
 from rsq.envs.gym.dice import dice_of, roll
 from rsq.envs.gym.reach import layers
 from rsq.envs.gym.sources import adapted
-from rsq.envs.gym.stack import check_wrappers
+from rsq.envs.gym.stack import Adapter, check_wrappers
 from rsq.envs.gym.stepper import LONGEST, Rules, Stepper
 from rsq.envs.gym.trial import SEEDS, stand_apart
 from rsq.envs.gym.vectors import Lanes
@@ -28,7 +28,8 @@ NOT_APART = (
     "an episode did not repeat with another copy beside it, so its copies share a simulator, or it has state or "
     "chance that `reset(seed=...)` does not set."
 )
-REBUILD = "A function that builds a new one would give it more."
+LOCKSTEP = "its lanes cannot be reset apart, so one is played at a time. A function that builds one lane is faster."
+REBUILD = "A function that builds a new one is faster."
 
 
 class Findings(NamedTuple):
@@ -65,7 +66,9 @@ class Supply:
         """Why an object that was handed over must be played itself, if it must. Nothing is built or stepped."""
         if not is_object(self.source):
             return ""
-        if getattr(self.source, "alone", False) or not getattr(self.source, "copyable", True):
+        if isinstance(self.source, Adapter) and self.source.alone:
+            return LOCKSTEP
+        if isinstance(self.source, Adapter) and not self.source.copyable:
             return f"an object of its kind cannot be copied. {REBUILD}"
         try:
             copy_of(self.source)
@@ -83,8 +86,8 @@ class Supply:
         if reason := self.obstacle():
             return 1, reason
         self._spare = [first := self._build(0)]
-        if getattr(first, "alone", False):
-            return 1, "the lanes of such a vector environment cannot be reset apart. A single one would be faster."
+        if isinstance(first, Adapter) and first.alone:
+            return 1, LOCKSTEP
         try:
             second = self._build(1)
         except InputError as error:

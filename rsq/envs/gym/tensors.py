@@ -11,6 +11,7 @@ from torchrl.envs import StepCounter, TransformedEnv
 
 from rsq.envs.gym.reach import is_a
 from rsq.envs.gym.stack import Adapter, Timer, refuse_statistics
+from rsq.envs.gym.vectors import info_of
 from rsq.errors import InputError
 
 BOOKKEEPING = ("action_mask", "episode_reward", "info", "is_init", "step_count")
@@ -28,7 +29,7 @@ class FromTorchRL(Adapter):
         self.torchrl, self.alone, self.shape = env, len(env.batch_size) > 0, tuple(env.batch_size)
         is_transformed = isinstance(env, TransformedEnv)
         self._base, self._transforms = (env.base_env, [*env.transform.modules()]) if is_transformed else (env, [])
-        self.envs = [self._base._env] if is_a(self._base, "GymWrapper") and not self.alone else []
+        self.envs = [self._base._env] if is_a(self._base, "GymWrapper") else []
         if running := [each for each in self._transforms if is_a(each, "VecNorm") and not each.frozen]:
             refuse_statistics(type(running[0]).__name__)
         first = (0,) * len(self.shape)
@@ -73,7 +74,7 @@ class FromTorchRL(Adapter):
     def _call(self, method: Any, *arguments: Any, **keywords: Any) -> Any:
         """It notes the `info` of a Gymnasium environment within, which TorchRL drops."""
         readers, self._info = self._base.info_dict_reader if self.envs else [], {}
-        readers.append(note := lambda info, _: self._info.update(info))
+        readers.insert(0, note := lambda info, _: self._info.update(info))
         try:
             with torch.no_grad():
                 return method(*arguments, **keywords)
@@ -85,7 +86,9 @@ class FromTorchRL(Adapter):
         info = {
             key if isinstance(key, str) else key[-1]: each.numpy(force=True) for key, each in output.items(True, True)
         }
-        return _decoded(spec, output[path] if path else output), self._info | info
+        within = info_of(self._info, self.lane[0]) if self.shape else self._info
+        # A vector environment that has reset itself keeps the step's own info apart.
+        return _decoded(spec, output[path] if path else output), within | info | within.get("final_info", {})
 
 
 def _bare(spec: Any, without: set[str]) -> tuple[Any, Any]:

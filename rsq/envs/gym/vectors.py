@@ -123,7 +123,7 @@ class GymnasiumLockstep(Lockstep):
         return list(vector.call(method, *arguments)) if hasattr(vector, "env_fns") else []
 
     def _split(self, infos: Any) -> list[Any]:
-        return infos if isinstance(infos, list) else [_info_of(infos, lane) for lane in range(self.count)]
+        return infos if isinstance(infos, list) else [info_of(infos, lane) for lane in range(self.count)]
 
 
 class BaselinesLockstep(Lockstep):
@@ -160,7 +160,7 @@ def _lane_of(values: Any, lane: int) -> Any:
     return tuple(_lane_of(each, lane) for each in values) if isinstance(values, tuple) else values[lane]
 
 
-def _info_of(infos: Mapping[str, Any], lane: int) -> dict[str, Any]:
+def info_of(infos: Mapping[str, Any], lane: int) -> dict[str, Any]:
     """Beside each key, Gymnasium has `_key`: the lanes that gave it."""
     flags = {f"_{key}" for key in infos}
     given = [key for key in infos if key not in flags and (f"_{key}" not in infos or infos[f"_{key}"][lane])]
@@ -169,5 +169,5 @@ def _info_of(infos: Mapping[str, Any], lane: int) -> dict[str, Any]:
 
 def _entry_of(value: Any, lane: int) -> Any:
     if isinstance(value, Mapping):
-        return _info_of(value, lane)
+        return info_of(value, lane)
     return value[lane] if isinstance(value, list | tuple) or np.ndim(value) else value
