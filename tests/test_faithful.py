@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import multiprocessing
 import random
 import re
 import subprocess
@@ -15,7 +16,6 @@ from types import SimpleNamespace
 import gymnasium as gym
 import habits
 import numpy as np
-import psutil
 import pytest
 import torch
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
@@ -377,9 +377,10 @@ def test_a_batch_of_torchrl_environments():
 
 
 def test_torchrl_over_a_vector_environment_keeps_the_last_steps_cost():
-    from torchrl.envs import GymEnv
+    from torchrl.envs import GymWrapper
 
-    assert set(played(lambda: GymEnv("Overtime-v0", num_envs=2), SEEDS[:2])["cost"]) == {10}
+    env = GymWrapper(vector("bare", AutoresetMode.SAME_STEP, lambda: gym.make("Overtime-v0")))
+    assert played(env, SEEDS[:2])["cost"] == [10, 10]
 
 
 def test_a_torchrl_environment_of_its_own_kind():
@@ -485,8 +486,9 @@ def test_a_strangers_run_cannot_call_a_library(run, command):
 @pytest.mark.parametrize("env", [Doors, habits.GlobalGenerators, habits.DrawnOnce, habits.TwoCosts])
 def test_processes_change_no_result(env):
     keys = ("heat", "wear") if env is habits.TwoCosts else ()
+    before = set(multiprocessing.active_children())
     assert played(env, keys=keys, count=5, processes=3) == played(env, keys=keys, count=5)
-    assert not [each for each in psutil.Process().children() if each.cmdline() == psutil.Process().cmdline()]
+    assert set(multiprocessing.active_children()) <= before
 
 
 def test_processes_change_no_fit():

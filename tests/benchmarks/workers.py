@@ -4,12 +4,11 @@ import tempfile
 import time
 
 import gymnasium as gym
-import numpy as np
 
 import rsq
 from rsq.run import Run
 
-STEP_SECONDS, FRAMES = 0.005, 4096
+STEP_SECONDS, FRAMES, LENGTH = 0.005, 8192, 16
 
 
 class Slow(gym.Env):
@@ -31,45 +30,42 @@ class Slow(gym.Env):
             time.sleep(STEP_SECONDS)
         while not self.waits and time.thread_time() < end:
             pass
-        return self.np_random.uniform(-1, 1, 4), float(action), False, self.clock == 16, {"cost": float(action)}
+        return self.np_random.uniform(-1, 1, 4), float(action), False, self.clock == LENGTH, {"cost": float(action)}
 
 
-def rates(waits, processes, repeat, scoring):
-    """Frames per second with `processes` and with one: of a whole `rsq.evaluate`, or of a whole `rsq.fit`."""
-    options = {"env.kwargs.waits": waits, "seed": repeat, "eval.episodes": 0, "wandb.mode": "disabled"}
-    # A round of 512 frames, as in a fit of the default length, has room for the copies.
-    options |= {"train.frames": 1 if scoring else 4 * FRAMES, "train.frames_per_update": 512}
-    results = []
-    for count in (processes, 1):
-        with tempfile.TemporaryDirectory() as folder:
-            rsq.fit("qr", options | {"train.frames": 1}, f"{folder}/warm", env=Slow)
-            start = time.perf_counter()
-            run = Run(rsq.fit("qr", options | {"env.processes": count}, f"{folder}/run", env=Slow))
-            frames = run.info()["frames"]
-            if scoring:
-                start = time.perf_counter()
-                frames = np.sum(
-                    rsq.evaluate(run.path, env=Slow, seeds=[0], episodes=FRAMES // 16)["per_episode"]["frames"]
-                )
-            results.append(frames / (time.perf_counter() - start))
-    return tuple(results)
+def fitted(folder, frames, waits, processes, repeat):
+    """With few updates, so that the time is the environment's."""
+    options = {"env.kwargs.waits": waits, "env.processes": processes, "train.frames": frames, "seed": repeat}
+    options |= {"train.frames_per_update": 512, "eval.episodes": 0, "wandb.mode": "disabled"}
+    return Run(rsq.fit("qr", options, tempfile.mkdtemp(dir=folder), env=Slow))
+
+
+def rate(waits, processes, repeat, scoring):
+    """Frames per second of a whole `rsq.evaluate` or `rsq.fit`, from the start of its workers to their end."""
+    with tempfile.TemporaryDirectory() as folder:
+        run, start = fitted(folder, 1, waits, processes, repeat), time.perf_counter()  # which imports all, too
+        if scoring:
+            frames = LENGTH * rsq.evaluate(run.path, env=Slow, seeds=[0], episodes=FRAMES // LENGTH)["episodes"]
+        else:
+            frames = fitted(folder, FRAMES, waits, processes, repeat).info()["frames"]
+        return frames / (time.perf_counter() - start)
 
 
 def computing(repeat):
     """Frames/s of a fit whose steps compute for 5 ms, with `env.processes=2` against 1"""
-    return rates(False, 2, repeat, scoring=False)
+    return tuple(rate(False, processes, repeat, scoring=False) for processes in (2, 1))
 
 
 def waiting(repeat):
     """Frames/s of a fit whose steps wait for 5 ms, with `env.processes=8` against 1"""
-    return rates(True, 8, repeat, scoring=False)
+    return tuple(rate(True, processes, repeat, scoring=False) for processes in (8, 1))
 
 
 def scoring_computing(repeat):
     """Frames/s of an evaluation whose steps compute for 5 ms, with `env.processes=2` against 1"""
-    return rates(False, 2, repeat, scoring=True)
+    return tuple(rate(False, processes, repeat, scoring=True) for processes in (2, 1))
 
 
 def scoring_waiting(repeat):
     """Frames/s of an evaluation whose steps wait for 5 ms, with `env.processes=8` against 1"""
-    return rates(True, 8, repeat, scoring=True)
+    return tuple(rate(True, processes, repeat, scoring=True) for processes in (8, 1))
