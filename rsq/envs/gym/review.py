@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rsq.envs.base import IDLE, Integers, Step
 from rsq.envs.gym.supply import Findings
 from rsq.envs.gym.trial import Take
+from rsq.envs.seeds import RANGE, Purpose
 from rsq.errors import say
 
 MOST_REPLAYS = 1000  # which show an event that has a chance of 0.5%, 99 times in 100
@@ -81,10 +82,11 @@ class Reviewed:
         """Whether the first copy plays its first episode alike, when alone and time after time.
 
         If it has a stream of chance that no seed sets, then so has each copy, and perhaps the same. Unless that is
-        suspected, once will do for an environment that is slow.
+        suspected, once will do for validation, or for an environment that is slow.
         """
         assert self._take
-        times, start = min(times, (MOST_REPLAYS if is_suspect else ROUTINE_REPLAYS) - self._replays), time.monotonic()
+        routine = 1 if self._take.seed // RANGE == Purpose.VALIDATION else ROUTINE_REPLAYS
+        times, start = min(times, (MOST_REPLAYS if is_suspect else routine) - self._replays), time.monotonic()
         for done in range(1, 1 + times * (is_suspect or not self._is_checked)):
             self._replays += 1
             if not self._take.repeats(self._batch, 0):

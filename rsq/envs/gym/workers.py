@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import gc
 import itertools
-import multiprocessing
+import multiprocessing.connection
 import os
 import signal
 import sys
@@ -35,7 +36,8 @@ class Host(gymnasium.Env[Any, Any]):
         if os.getpid() != parent:  # Gymnasium builds one in the parent too, to read its spaces
             for number in (signal.SIGINT, signal.SIGTERM):  # the fit gets them too, and needs its workers to stop well
                 signal.signal(number, lambda *_: None)
-            threading.Thread(target=_die_with, args=(os.getppid(), parent), daemon=True).start()
+            threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+            gc.freeze()  # or a collection would copy all the pages that it shares with its parent
             if torch := sys.modules.get("torch"):  # its threads did not come along
                 torch.set_num_threads(1)
 
@@ -109,11 +111,10 @@ def _seen(batch: GymBatch) -> tuple[Any, Any]:
     return batch.observations, batch.masks if batch.masked else None
 
 
-def _die_with(starter: int, parent: int) -> None:
+def _die_with(parent: int) -> None:
     """A process that is killed closes nothing. An orphan gets another parent, except on Windows."""
-    import psutil
-
-    while os.getppid() == starter and psutil.pid_exists(parent):
+    starter: Any = multiprocessing.parent_process()
+    while starter.is_alive() if sys.platform == "win32" else os.getppid() == parent:
         time.sleep(GLANCE_SECONDS)
     time.sleep(GLANCE_SECONDS)  # for the environments to close, if the worker has noticed by itself
     os._exit(1)
@@ -197,8 +198,9 @@ class Workers:
                     self.ask("finish", patience=CLOSING_SECONDS)
         finally:
             vector.closed, self._is_sound = True, False
-            for pipe, process in zip(vector.parent_pipes, vector.processes, strict=True):
+            for process in vector.processes:
                 process.kill()
+            for pipe, process in zip(vector.parent_pipes, vector.processes, strict=True):
                 process.join()
                 pipe.close()
 
