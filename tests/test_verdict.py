@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -14,9 +15,9 @@ from toys import QUICK, Bandit
 
 import rsq
 from rsq.envs.seeds import RANGE, Purpose
-from rsq.evaluation.bounds import Measure
+from rsq.evaluation.bounds import CVAR95, Measure
 from rsq.evaluation.judge import Judge
-from rsq.evaluation.settling import SECOND_TRY, looks
+from rsq.evaluation.settling import SECOND_TRY, looks, settle
 from rsq.recipe import dump_recipe, load_recipe
 from rsq.run import Run
 from rsq.verdict import BROKEN, KEPT, OPEN
@@ -24,7 +25,6 @@ from rsq.verdict import BROKEN, KEPT, OPEN
 sys.path.append(str(Path(__file__).parents[1] / "experiments"))
 from verdicts import EXPONENTIAL, Law, errors, failure, lognormal, trials
 
-CVAR95 = Measure(0.05)
 LAWS = {"exponential": EXPONENTIAL, "lognormal": lognormal(1), "heavy": lognormal(2), "failure": failure(0.005)}
 LAWS |= {"common": failure(0.04), "rare, bounded": failure(0.0005, 1.0), "common, bounded": failure(0.04, 1.0)}
 LAWS["uniform, bounded"] = Law(lambda random, count: random.random(count), lambda tail: 1 - tail / 2, 1.0)
@@ -52,6 +52,31 @@ def test_the_looks_of_both_tries_spend_at_most_five_percent(first, tail):
     plans = [looks(Judge(1.0, Measure(tail)), first, each) for each in (1, SECOND_TRY)]
     assert sum(chance for plan in plans for _, chance in plan) <= 0.05
     assert all((plan[0][0], plan[-1][0]) == (first, max(first, 20_000)) for plan in plans)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "taken"),
+    [
+        (50, [(100, 0.004), (100, 0.025)]),
+        (300, [(100, 0.004), (300, 0.025)]),
+        (736, [(100, 0.004), (736, 0.025)]),
+        (3000, [(100, 0.004), (736, 0.025), (2000, 0.004), (3000, 0.004)]),
+    ],
+)
+def test_when_its_seconds_are_spent_the_next_look_is_taken_early(seconds, taken, monkeypatch):
+    """An episode takes a second."""
+    played, found = [0], []
+    monkeypatch.setattr("rsq.evaluation.settling.time", SimpleNamespace(monotonic=lambda: played[-1]))
+
+    def play(count):
+        played.append(count)
+        return count
+
+    def look(chance):
+        found.append((played[-1], chance))
+        return OPEN
+
+    assert settle(looks(Judge(1.0, CVAR95), 100), play, look, seconds) == taken[-1][1] and found == taken
 
 
 @pytest.mark.parametrize(("budget", "word"), [(2, KEPT), (0.5, BROKEN)])
@@ -146,6 +171,7 @@ def test_a_fit_confirms_on_fresh_episodes_and_every_report_agrees(command):
     )
     assert "is kept, on 740 fresh episodes" in result.err and "Budget 5: kept" in result.out
     assert "could still hide, if its chance is under 0.5%" in result.out and "deterministic" not in result.out
+    assert score["intervals"]["cost_cvar95"] == score["budget"]["interval"]
     assert len(set(score["per_episode"]["seed"])) == 740
     assert (
         json.loads(command("eval", "run", "--settle", "--json").out)["budget"]["interval"]

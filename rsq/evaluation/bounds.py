@@ -42,6 +42,11 @@ class Measure:
             return 1
         return math.ceil(max(math.log(chance) / math.log1p(-RAREST), LEAST_IN_TAIL / self.tail - 1e-6))
 
+    def interval(self, costs: Costs, too_high: float, too_low: float, count: int | None = None) -> list[float]:
+        """The `lower` and `upper` bound, at those chances."""
+        found = self.of(costs)
+        return [min(found, self.lower(costs, too_high, count)), max(found, self.upper(costs, too_low, count))]
+
     def upper(self, costs: Costs, chance: float, count: int | None = None, caution: float = 1.0) -> float:
         """A bound that the risk exceeds with that `chance`. With `count`, as if so many episodes went like these."""
         ranked, count = np.sort(costs)[::-1], count or len(costs)
@@ -101,6 +106,9 @@ class Measure:
         shares = np.diff(edges.clip(max=self.tail)) / self.tail
         least = values[shares > 0][-1]  # so that equal costs give exactly that cost
         return float(least + shares @ (values - least))
+
+
+CVAR95 = Measure(0.05)
 
 
 def _phantom(ranked: Costs, threshold: float, count: int) -> float:

@@ -97,9 +97,7 @@ class Judge:
 
     def _interval(self, key: str, costs: Costs, chance: float, count: int | None = None) -> list[float]:
         """Any one broken budget breaks the whole, so the low ends share their chance. To be kept, all must be."""
-        measure, found = self._measure(key), self.measure.of(costs)
-        low = measure.lower(costs, chance / len(verdict.by_key(self.budget)), count)
-        return [min(low, found), max(measure.upper(costs, chance, count), found)]
+        return self._measure(key).interval(costs, chance / len(verdict.by_key(self.budget)), chance, count)
 
     def _needs(self, key: str, costs: Costs, chance: float) -> int:
         """The further episodes that would decide, if they went like these."""

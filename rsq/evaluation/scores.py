@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from rsq.envs.counts import Figure, counts
+from rsq.evaluation.bounds import CVAR95
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.judge import EMPIRICAL, Judge
 from rsq.losses import Loss
@@ -52,20 +53,25 @@ def score(
     chance: float = CHANCE,
 ) -> Score:
     """The figures of `episodes` as plain data, with the `facts` of how they were played. See `Judge` for the rest."""
-    draws = resample(episodes, REDUCERS, np.random.default_rng(0))
+    means = {name: figure for name, figure in REDUCERS.items() if name != "cost_cvar95"}  # no bootstrap covers a tail
+    draws = resample(episodes, means, np.random.default_rng(0))
+    intervals = {name: interval_of(each).tolist() for name, each in draws.items()}
+    intervals["cost_cvar95"] = CVAR95.interval(episodes["cost"], chance, chance)
     columns = {name: column.tolist() for name, column in episodes.items()}
     worst = np.lexsort((episodes["return"], -episodes["cost"]))[:WORST]
     scored: Score = {
         **(facts or {}),
         "episodes": len(episodes["seed"]),
         **{name: float(figure(episodes)) for name, figure in REDUCERS.items()},
-        "intervals": {name: interval_of(each).tolist() for name, each in draws.items()},
+        "intervals": intervals,
         "budget": None,
         "worst": [{name: column[index] for name, column in columns.items()} for index in worst],
         "per_episode": columns,
     }
     if judge := Judge.of(loss, worst_cost):
         scored |= judge(episodes, scored, chance)
+        if judge.measure == CVAR95 and "budgets" not in scored:  # which may rest on a worst cost
+            intervals["cost_cvar95"] = scored["budget"]["interval"]
         scored["budget"]["remarks"] = remarks(scored)
     return scored
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rsq.envs.counts import counts
 from rsq.errors import InputError
-from rsq.evaluation.bounds import Measure
+from rsq.evaluation.bounds import CVAR95, Measure
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.judge import EMPIRICAL, costs_of, measure_named
 from rsq.evaluation.scores import REDUCERS, RESAMPLES, Reducers, interval_of, resample
@@ -48,7 +48,7 @@ class Risk(NamedTuple):
     measure: Measure | None
 
 
-USUAL_RISK = Risk("CVaR95", SOLE, Measure(0.05))
+USUAL_RISK = Risk("CVaR95", SOLE, CVAR95)
 
 
 @dataclass(eq=False)
@@ -192,7 +192,7 @@ def _risk(row: Row, risk: Risk) -> Estimate | None:
         found = [(each["risk"], *each["interval"]) for each in (judgements(score)[risk.key] for score in row.scores)]
     elif (measure := risk.measure) and all(not risk.key or risk.key in judgements(score) for score in row.scores):
         costs = [costs_of(episodes, risk.key) for episodes in row.episodes]
-        found = [(measure.of(each), measure.lower(each, CHANCE), measure.upper(each, CHANCE)) for each in costs]
+        found = [(measure.of(each), *measure.interval(each, CHANCE, CHANCE)) for each in costs]
     else:
         return None
     values, lows, highs = zip(*found, strict=True)
