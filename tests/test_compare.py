@@ -358,9 +358,7 @@ def test_the_page_in_a_browser(study, hostile, tmp_path):
         first = page.locator("table.figures tbody tr").first
         assert first.locator("[data-column]").count() == 14
         leading = [each.split()[0] for each in first.locator("[data-column]").all_inner_texts()[:4]]
-        assert (
-            leading == ["10", "25", "20", "too"] and "could still hide" in page.locator(".beside").nth(1).inner_text()
-        )
+        assert leading == ["10", "25", "20", "too"] and "could still hide" in page.locator(".beside").first.inner_text()
         assert first.locator("[data-column=total_loss]").inner_text().split() == ["4.5", "[3,", "6]"]
         assert page.locator("td.one").all_inner_texts() == ["one seed"] * 4
         assert f"env.kwargs.note={HOSTILE}" in page.locator("table.figures").last.inner_text()
