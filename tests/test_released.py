@@ -55,6 +55,8 @@ RECIPES = [
     "rho095 env.id=shop:Shop-v0 env.grid=5 env.max_steps=20 env.kwargs.is_slippery=false env.cost_key=x",
     "rho095 loss.name=my_parts:worst_case loss.share=0.5 estimator.name=my_parts:padded estimator.margin=1",
     "rho095 env.history=2 env.ramps=false loss.blend=1 loss.anchor=0.3 network.weighted=false train.double=false",
+    "rho095 env.id=Pendulum-v1 'loss.budget={heat: 1, wear: 5}' env.processes=2 env.worst_cost=9 eval.seconds=5",
+    "rho095 env.id=Pendulum-v1 network.name=conv network.critics=1 train.noise=0.1 train.focus=0.5 train.lanes=4",
 ]
 COMMANDS = [
     "list",
