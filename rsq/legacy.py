@@ -15,7 +15,7 @@ BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
 }
 BEFORE_FORMAT_4: dict[str, dict[str, Any]] = {
     "env": {"worst_cost": None},
-    "network": {"critics": 2},
+    "network": {"critics": 1},
     "train": {"lanes": 1, "noise": 0.2, "focus": 0.0},
 }
 """The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""

@@ -25,6 +25,7 @@ from rsq.frontier import Frontier
 from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_settings
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
 from rsq.storage import PARTIAL, read_json, write_json, write_text
+from rsq.verdict import spell
 
 LOCK = ".lock"
 LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
@@ -134,10 +135,10 @@ class Run:
 
     def no_frontier(self) -> InputError:
         settings = flatten(self.settings())
-        if (budget := settings.get("loss.budget")) is None:
+        if (budget := self.settings().get("loss", {}).get("budget")) is None:
             cause = "it was trained without a budget. Fit a recipe that sets loss.budget, such as rho095"
         elif not settings.get("network.weighted"):
-            cause = f"it has only its own budget of {budget:g}, as its network learned one risk weight. Fit it anew"
+            cause = f"it has only its own budget of {spell(budget, '{:g}'.format)}, as its network learned one risk weight. Fit it anew"
         elif not self.finished():
             cause = f"it has not finished. Go on with: {self.resume_command()}"
         else:

@@ -56,12 +56,13 @@ def for_a_list(frames: int) -> Defaults:
 
 
 def for_an_actor(frames: int, traits: Traits) -> Defaults:
-    """Two critics and a slow target keep the actor from following the errors of either."""
+    """Layer normalisation and a slow target keep one critic steady."""
     pace = max(2, min(8, frames // ENOUGH_UPDATES))
     steps = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
     buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
     return {
         "env": {"count": 16, "ramps": False},
+        "loss": {"blend": 0.1},
         "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
-        "train": steps | {"buffer": buffer, "explore": 0.05, "ramp": 0.15, "focus": 0.6},
+        "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.6},
     }

@@ -33,8 +33,8 @@ class Network(Options):
     """Whether the actions share a state value."""
     weighted: bool = True
     """Whether the risk weight is an input, so that a fit with a budget learns every weight at once."""
-    critics: int = Field(default=2, ge=1, le=8)
-    """With an actor: networks that judge it. The least hopeful gives the target."""
+    critics: int = Field(default=1, ge=1, le=8)
+    """With an actor: networks that judge it. The least hopeful gives the target, which is steadier and slower."""
 
     def build(self, inputs: int) -> "nn.Module":
         """A new module from float32 [batch, inputs] to [batch, width]."""
