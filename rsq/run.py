@@ -138,7 +138,8 @@ class Run:
         if (budget := self.settings().get("loss", {}).get("budget")) is None:
             cause = "it was trained without a budget. Fit a recipe that sets loss.budget, such as rho095"
         elif not settings.get("network.weighted"):
-            cause = f"it has only its own budget of {spell(budget, '{:g}'.format)}, as its network learned one risk weight. Fit it anew"
+            own = spell(budget, "{:g}".format)
+            cause = f"it has only its own budget of {own}, as its network learned one risk weight. Fit it anew"
         elif not self.finished():
             cause = f"it has not finished. Go on with: {self.resume_command()}"
         else:
