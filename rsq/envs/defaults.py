@@ -31,7 +31,7 @@ def for_spaces(frames: int, traits: Traits) -> Defaults:
         suited["train"] |= {"batch": 64, "buffer": max(2000, min(100_000, 250_000_000 // traits.pixels))}
         suited["train"]["frames_per_update"] = max(4, suited["train"]["frames_per_update"])
     if traits.steps:  # a long horizon, or later steps' noise, would drown the small differences between values
-        suited["train"] |= {"gamma": round(1 - 1 / traits.steps, 4), "multistep": 1}
+        suited["train"] |= {"gamma": round(1 - 1 / traits.steps, 4), "multistep": 1, "noise": 0.3}
     return suited
 
 
@@ -62,7 +62,7 @@ def for_an_actor(frames: int, traits: Traits) -> Defaults:
     buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
     return {
         "env": {"count": 16, "ramps": False},
-        "loss": {"blend": 0.1},
+        "loss": {"blend": 0.1, "kappa": 0.01},  # within κ, the head whose errors are larger would take the torso
         "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
         "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.6},
     }
