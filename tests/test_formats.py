@@ -31,6 +31,9 @@ RECORDED = {
     "2-unfinished": (CARS, [([0, 1], 0.0176), ([-1, -1], 0.0942), ([-1, -1], 0.1024), ([-1, -1], 0.1303)]),
     "3": (CARS, [([0, 1], 0.1189), ([-1, 0], 0.4556), ([-1, 0], 0.4832), ([-1, 0], 0.5097)]),
     "3-unfinished": (CARS, [([0, 1], 0.2984), ([0, -1], 0.8356), ([0, -1], 0.6166), ([0, -1], 0.8734)]),
+    "4": (CARS, [([0.0, 1.0], 0.1189), ([-1.0, 0.0], 0.4556), ([-1.0, 0.0], 0.4832), ([-1.0, 0.0], 0.5097)]),
+    "4-unfinished": (CARS, [([0.0, 1.0], 0.2911), ([0.0, -1.0], 0.8294), ([0.0, -1.0], 0.6124), ([0.0, -1.0], 0.8561)]),
+    "4-box": (PATIENTS, [([3.061], 2.3218), ([2.865], 28.7964), ([3.063], 2.0036), ([2.867], 28.4405)]),
 }
 UNFINISHED = [name for name in RECORDED if name.endswith("unfinished")]
 
@@ -47,7 +50,7 @@ def test_every_format_has_a_fixture():
 @pytest.mark.parametrize("name", RECORDED)
 def test_it_gives_the_same_actions_also_when_exported(command, old, name):
     before, policy, (observations, recorded) = contents("old"), rsq.load_policy("old"), RECORDED[name]
-    expected = [(action, pytest.approx(risk, abs=1e-3)) for action, risk in recorded]
+    expected = [(pytest.approx(action, abs=0.01), pytest.approx(risk, abs=1e-3)) for action, risk in recorded]
     assert [(policy(each).tolist(), policy.risk(each)) for each in observations] == expected
     assert command("export", "old", "--out", "policy.onnx").code == 0
     arrays = {"observation": np.array(observations)}
