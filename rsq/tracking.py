@@ -49,9 +49,10 @@ class Tracker:
         if self.mode != "disabled":
             for each in list(folder.glob(f"wandb/offline-run-*-{self.id}")):
                 shutil.rmtree(each, ignore_errors=True)
+        # W&B's service keeps the working folder that it began in, so the path has to be absolute.
         for mode in {"online": ["online", "offline"], "offline": ["offline"], "disabled": []}[self.mode]:
             with self._guarded(f"could not start {mode}"):
-                self.run = self.run or self._open(mode, name, tags, dir=folder, config=config)
+                self.run = self.run or self._open(mode, name, tags, dir=folder.resolve(), config=config)
         if self.run and not self.run.offline:
             say(f"W&B: {self.run.url}")
         elif self.options.mode == "online":

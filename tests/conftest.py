@@ -13,7 +13,7 @@ os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OPENBLAS_
 gc.disable()  # while the libraries are imported
 
 # xdist hands out whole files in this order, so that neither worker is left alone with a long one at the end.
-LONGEST_FIRST = "sweep runs wandb learning export training own_problem faithful render lightning jit simulator"
+LONGEST_FIRST = "learning sweep formats runs training wandb kinds export lightning frontier inputs networks jit"
 
 
 def pytest_configure(config):

@@ -14,6 +14,7 @@ MIXED = spaces.Dict(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.*Casting input")  # a Box of one integer gets an int
 @pytest.mark.parametrize(
     ("space", "grid", "choices", "axes"),
     [

@@ -128,7 +128,7 @@ def test_an_actor_gives_real_values_and_holds_back_for_a_budget():
 
 
 def test_each_constraint_has_its_own_risk_and_weight():
-    run = fit(Mill, *SMALL, "train.frames=3000", "loss.budget={noise: 0.5, heat: 1000}")
+    run = fit(Mill, *SMALL, "train.frames=3000", "loss.budget={noise: 0.5, heat: 1000}", "train.frames_per_update=4")
     agent, policy = load_agent(run), rsq.load_policy(run.path)
     assert agent.constraints == ("heat", "noise") and policy(0) == 3
     assert policy.risk(0) == {"heat": pytest.approx(100, rel=0.2), "noise": pytest.approx(0, abs=0.2)}

@@ -79,19 +79,19 @@ def test_the_tutorials_table():
 
 
 def test_the_tutorials_shop(fit):
-    policy, _, _ = fit("shop:Shop-v0", 30_000, "loss.budget=5")
+    policy, _, _ = fit("shop:Shop-v0", 30_000, "loss.budget=5", "eval.episodes=1")
     earned, risk = shop_exactly(lambda stock: policy(np.array([stock], np.float32)))
     assert earned > 15 and risk < 1.3 * 5  # the budget is checked on about a hundred episodes
 
 
 def test_dosing(fit):
-    policy, _, _ = fit("dosing:Dosing-v0", 4000, "env.grid=5", "loss.budget=10")
+    policy, _, _ = fit("dosing:Dosing-v0", 4000, "env.grid=5", "loss.budget=10", "eval.episodes=1")
     patients = [{"grams": np.array([grams]), "weak_kidneys": weak} for grams in (25e3, 70e3) for weak in (0, 1)]
     assert [policy(patient).item() for patient in patients] == [25, 0, 75, 50]
 
 
 def test_the_endless_machine(fit):
-    policy, score, result = fit("machine:Machine-v0", 10_000, "env.max_steps=100", "loss.budget=0")
+    policy, score, result = fit("machine:Machine-v0", 10_000, "env.max_steps=100", "loss.budget=0", "eval.episodes=4", BRIEFLY)
     assert [policy(wear) for wear in range(4)] == [1, 1, 1, 2]
     assert score["cost_mean"] == 0 and score["return_mean"] == pytest.approx(100 * 6 / 7, abs=2)
     assert "windows of 100 steps" in result.out

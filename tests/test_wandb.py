@@ -1,5 +1,6 @@
 """The real W&B client, set up as its users set it up, against a stand-in server."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -234,3 +235,15 @@ def test_check_refuses_what_wandb_would(command, override, message):
     result = command("check", "qr", override)
     assert result.code == 2 and message in result.err
     assert command("check", "qr", f"wandb.tags={'x' * 64}").code == 0
+
+
+def fit_in_two_folders():
+    for folder in ("one", "two"):
+        Path(folder).mkdir()
+        with contextlib.chdir(folder):
+            rsq.fit("qr", SETTINGS, "run")
+
+
+def test_a_run_keeps_its_files_after_the_working_folder_has_changed(command):
+    in_python(fit_in_two_folders, WANDB_MODE="offline")
+    assert len(offline_rows("one/run")) == len(offline_rows("two/run")) > 0

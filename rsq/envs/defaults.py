@@ -32,6 +32,7 @@ def for_spaces(frames: int, traits: Traits) -> Defaults:
         suited["train"]["frames_per_update"] = max(4, suited["train"]["frames_per_update"])
     if traits.steps:  # a long horizon, or later steps' noise, would drown the small differences between values
         suited["train"] |= {"gamma": round(1 - 1 / traits.steps, 4), "multistep": 1, "noise": 0.3}
+        suited["loss"]["kappa"] = 0.01  # within κ, the head whose errors are the larger would take the torso
     return suited
 
 
@@ -62,7 +63,7 @@ def for_an_actor(frames: int, traits: Traits) -> Defaults:
     buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
     return {
         "env": {"count": 16, "ramps": False},
-        "loss": {"blend": 0.1, "kappa": 0.01},  # within κ, the head whose errors are larger would take the torso
+        "loss": {"blend": 0.1},
         "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
         "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.6},
     }
