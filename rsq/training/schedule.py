@@ -8,7 +8,7 @@ EPOCHS = 100
 ROUND_UPDATES = 32  # enough to hide the overheads of TorchRL and Lightning
 ROUND_PIXELS = 25_000_000  # in a round's sample, each of which takes 10 bytes
 FRAMES_PER_COPY = 2000  # no more copies than can each play a few episodes
-FRAMES_PER_LANE = 500
+FRAMES_PER_LANE = 500  # with lanes, fewer will do: each message to a worker should carry several steps
 FINAL_RATE, FINAL_NOISE = 0.02, 0.3  # of the first
 
 
@@ -26,11 +26,12 @@ class Schedule:
         updates = max(1, min(ROUND_UPDATES, room, train.frames // train.frames_per_update // EPOCHS))
         decisions = math.ceil(min(updates * train.frames_per_update, train.frames) / action_repeat)
         least_steps = 3 * train.multistep - 2  # a round's end cuts the last multi-step sums short
-        most = max(1, min(most_copies, train.frames // FRAMES_PER_COPY, decisions // least_steps))
         if 1 < train.lanes <= min(most_copies, train.frames // FRAMES_PER_LANE):
+            most = min(most_copies, train.frames // FRAMES_PER_LANE, decisions // least_steps)
             self.copies = max(train.lanes, most - most % train.lanes)
             self.steps = max(least_steps, decisions // self.copies)
         else:
+            most = max(1, min(most_copies, train.frames // FRAMES_PER_COPY, decisions // least_steps))
             self.copies = next(count for count in range(most, 0, -1) if decisions % count <= decisions / 100)
             self.steps = decisions // self.copies
         self.updates = max(1, round(self.copies * self.steps * action_repeat / train.frames_per_update))

@@ -8,7 +8,7 @@ import gymnasium as gym
 import rsq
 from rsq.run import Run
 
-STEP_SECONDS, FRAMES, LENGTH = 0.005, 8192, 16
+STEP_SECONDS, FRAMES, LENGTH = 0.005, 16_384, 16
 
 
 class Slow(gym.Env):
