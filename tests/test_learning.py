@@ -91,7 +91,9 @@ def test_dosing(fit):
 
 
 def test_the_endless_machine(fit):
-    policy, score, result = fit("machine:Machine-v0", 10_000, "env.max_steps=100", "loss.budget=0", "eval.episodes=4", BRIEFLY)
+    policy, score, result = fit(
+        "machine:Machine-v0", 10_000, "env.max_steps=100", "loss.budget=0", "eval.episodes=4", BRIEFLY
+    )
     assert [policy(wear) for wear in range(4)] == [1, 1, 1, 2]
     assert score["cost_mean"] == 0 and score["return_mean"] == pytest.approx(100 * 6 / 7, abs=2)
     assert "windows of 100 steps" in result.out
