@@ -46,18 +46,21 @@ def no_collection() -> Iterator[None]:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Within it, torch uses one thread and treats denormal floats as zero.
+    """Within it, torch and BLAS use one thread, and torch treats denormal floats as zero.
 
     Matrices this small gain little from more threads, whose number would also change the rounding and so the result.
     Denormals, which Adam's averages decay into, are very slow. That setting belongs to the calling thread.
     """
+    import scipy.linalg  # noqa: F401 - the BLAS of compiled kernels, which must be loaded to be limited
     import torch
+    from threadpoolctl import threadpool_limits
 
     threads, flushing = torch.get_num_threads(), float(torch.tensor(1e-30) * 1e-10) == 0
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     try:
-        yield
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
         torch.set_num_threads(threads)
         torch.set_flush_denormal(flushing)

@@ -134,10 +134,10 @@ class Run:
         return next((each for each in frontiers if each.env == env), frontiers[-1])
 
     def no_frontier(self) -> InputError:
-        settings = flatten(self.settings())
-        if (budget := self.settings().get("loss", {}).get("budget")) is None:
+        settings = self.settings()
+        if (budget := settings.get("loss", {}).get("budget")) is None:
             cause = "it was trained without a budget. Fit a recipe that sets loss.budget, such as rho095"
-        elif not settings.get("network.weighted"):
+        elif not flatten(settings).get("network.weighted"):
             own = spell(budget, "{:g}".format)
             cause = f"it has only its own budget of {own}, as its network learned one risk weight. Fit it anew"
         elif not self.finished():
@@ -179,8 +179,10 @@ class Run:
         """What the fit found of its environment as it began, if it has."""
         if not self.exists():
             return None
+        if "traits" not in (info := self.info()):
+            return Traits() if self.is_older() else None
         try:
-            return Traits(**self.info()["traits"]) if "traits" in self.info() else Traits() if self.is_older() else None
+            return Traits(**info["traits"])
         except TypeError:
             raise InputError(f"{self.info_file} is damaged: its traits are not those that rsq writes.") from None
 

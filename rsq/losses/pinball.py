@@ -34,8 +34,8 @@ def plain_quantile_huber(predicted: Tensor, target: Tensor, kappa: float, anchor
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, predicted: Tensor, target: Tensor, kappa: float, anchor: float) -> Tensor:
-        loss, ctx.gradient = _loss_and_gradient(predicted.numpy(), target.numpy(), kappa, anchor)
-        return torch.from_numpy(loss)
+        loss, ctx.gradient = loss_and_gradient(predicted.numpy(), target.numpy(), float(kappa), float(anchor), 1.0)
+        return torch.tensor(loss, dtype=torch.float32)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
@@ -43,14 +43,24 @@ class _Compiled(torch.autograd.Function):
 
 
 @kernel
-def _loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: float, anchor: float) -> tuple[Any, Any]:
-    count, bound = predicted.shape[-1], np.float32(kappa)
+def loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: float, anchor: float, share: float) -> Any:
+    """The gradient is that of a `share` of the loss."""
+    (rows, heads, count), bound = predicted.shape, np.float32(kappa)
+    scale, slopes = 1 / (count * rows), np.empty((rows, heads, count), np.float32)
     # With the batch as the last axis, the inner loop is long enough to vectorise well.
-    predictions, targets = predicted.copy().reshape(-1, count).T.copy(), target.copy().reshape(-1, count).T.copy()
-    losses, gradient = np.zeros(predictions.shape[1], np.float32), np.zeros_like(predictions)
+    room = np.zeros((3 * count + 2, rows * heads), np.float32)
+    predictions, targets, gradient = room[:count], room[count : 2 * count], room[2 * count : 3 * count]
+    losses, gaps = room[-2], room[-1]
+    for row in range(rows):
+        for head in range(heads):
+            for n in range(count):
+                predictions[n, row * heads + head] = predicted[row, head, n]
+                targets[n, row * heads + head] = target[row, head, n]
     for n in range(count):
         over, under = np.float32((n + 0.5) / count), np.float32(1 - (n + 0.5) / count)
         own, own_gradient = predictions[n], gradient[n]
+        for row in range(len(own)):
+            gaps[row] += (targets[n, row] - own[row]) / np.float32(count)
         for wanted in targets:
             for row in range(len(own)):
                 error = wanted[row] - own[row]
@@ -59,9 +69,11 @@ def _loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: flo
                 pull = (under if error < 0 else over) * slope
                 losses[row] += pull * (error - np.float32(0.5) * slope)
                 own_gradient[row] -= pull
-    gaps = (targets - predictions).sum(0) / np.float32(count)
-    losses += np.float32(anchor * count / 2) * gaps * gaps
-    for own_gradient in gradient:
-        own_gradient -= np.float32(anchor) * gaps
-    scale = np.float32(1 / (count * len(predicted)))
-    return np.array(losses.sum() * scale, np.float32), (gradient * scale).T.copy().reshape(predicted.shape)
+    total, factor = 0.0, np.float32(scale * share)
+    for row in range(rows):
+        for head in range(heads):
+            gap = gaps[row * heads + head]
+            total += losses[row * heads + head] + anchor * count / 2 * gap * gap
+            for n in range(count):
+                slopes[row, head, n] = (gradient[n, row * heads + head] - np.float32(anchor) * gap) * factor
+    return total * scale, slopes

@@ -1,7 +1,8 @@
 """The network for real-valued actions: an actor that proposes axes, and critics that judge each choice with them."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +29,12 @@ class ActorCritic(nn.Module):
         self.actor = nn.Sequential(body, last := nn.Linear(width, axes))
         for parameter in last.parameters():
             nn.init.zeros_(parameter)
+
+    def sharing(self, part: str) -> Self:
+        """A network with this one's `part`, and a copy of the rest that does not learn."""
+        twin = copy.deepcopy(self).requires_grad_(False)
+        setattr(twin, part, getattr(self, part))
+        return twin
 
     def propose(self, inputs: Tensor) -> Tensor:
         """Axes [batch, axes], from -1 to 1."""

@@ -85,24 +85,31 @@ class Agent(nn.Module):
         """The network's inputs, for observations that `inputs.perceive` gave and `weights` [batch, constraints]."""
         return self.inputs(observations, *([dial.as_input(weights)] if self.weighted else []))
 
-    def scores(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """What the action rule minimises [batch, choices], and the risks [batch, choices, constraints] or NaN."""
-        scores, risks = outputs.means(TASK) + self.barred.to(outputs.hidden.device), []
-        for index in range(len(self.weight) * self.wary):
-            loss, head, weight = cast(Penalised, self.loss), VIOLATION + index, weights[:, index, None]
-            atoms, least = outputs.quantiles(head), self.bounds[head, 0].float()
-            risks.append(feared := _sloped(loss.risk_of_atoms(atoms.detach(), self.estimator), atoms).maximum(least))
+    def risks(self, outputs: Outputs) -> list[Tensor]:
+        """[batch, choices] for each constraint, if it is `wary`."""
+        found = []
+        for head in range(VIOLATION, VIOLATION + len(self.weight) * self.wary):
+            atoms = outputs.quantiles(head)
+            risk = cast(Penalised, self.loss).risk_of_atoms(atoms.detach(), self.estimator)
+            found.append(_sloped(risk, atoms).maximum(self.bounds[head, 0].float()))
+        return found
+
+    def scores(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None, risks: Any = None) -> Tensor:
+        """What the action rule minimises [batch, choices]. Give it the `risks`, if they are at hand."""
+        scores, loss = outputs.means(TASK) + self.barred.to(outputs.hidden.device), cast(Penalised, self.loss)
+        for index, feared in enumerate(risks or self.risks(outputs)):
+            head, weight = VIOLATION + index, weights[:, index, None]
             if loss.budget is not None and loss.blend < 1:
-                feared = outputs.means(head).maximum(least).lerp(feared, dial.blend_at(weight, loss.blend))
+                mean = outputs.means(head).maximum(self.bounds[head, 0].float())
+                feared = mean.lerp(feared, dial.blend_at(weight, loss.blend))
             scores = scores + weight * feared
-        stacked = torch.stack(risks or [torch.full_like(scores, torch.nan)], -1)
-        return scores if masks is None else scores.masked_fill(~masks, torch.inf), stacked
+        return scores if masks is None else scores.masked_fill(~masks, torch.inf)
 
     def choose(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The best of the choices that `masks` allow [batch], and its risks [batch, constraints]."""
-        scores, risks = self.scores(outputs, weights, masks)
-        choices = scores.argmin(-1)
-        return choices, risks.gather(1, choices[:, None, None].expand(-1, 1, risks.shape[2]))[:, 0]
+        """The best of the choices that `masks` allow [batch], and its risks [batch, constraints] or NaN."""
+        scores = self.scores(outputs, weights, masks, risks := self.risks(outputs))
+        choices, stacked = scores.argmin(-1), torch.stack(risks or [torch.full_like(scores, torch.nan)], -1)
+        return choices, stacked.gather(1, choices[:, None, None].expand(-1, 1, stacked.shape[2]))[:, 0]
 
     @torch.no_grad()
     def greedy(self, observations: Tensor, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -110,7 +117,7 @@ class Agent(nn.Module):
         axes = self.network.propose(inputs := self.encode(observations, weights))
         if len(self.barred) == 1:
             return torch.zeros(len(axes), dtype=torch.int64), axes
-        return self.choose(self.network.judge(inputs, axes, 1)[0], weights, masks)[0], axes
+        return self.scores(self.network.judge(inputs, axes, 1)[0], weights, masks).argmin(-1), axes
 
     def act(self, readings: Tensor, history: Tensor, weights: Tensor, masks: Tensor | None) -> tuple[Tensor, ...]:
         """A `Decision` without its risk, which an actor does not need."""

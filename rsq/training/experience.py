@@ -29,7 +29,8 @@ BARE = {"trust_policy": True, "track_traj_ids": False, "use_buffers": False, "au
 class Experience(Callback):
     """The Trainer's data loader, with a sample for each round, and its callback, which collects during that round.
 
-    If `parallel`, it collects on another thread, so the agent must not change until the round ends.
+    If `parallel`, a second thread does the work that is given to `beside`, or else the collecting, if that may `roam`.
+    So the agent must not change until the round ends.
     """
 
     env: BatchEnv
@@ -40,10 +41,13 @@ class Experience(Callback):
     calibrate: Callable[[TensorDict, int], None]
     weights: Weights
     parallel: bool
+    roam: bool
 
     def __post_init__(self) -> None:
         self.worker = ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,))
         self.actions, width, self.lent = self.agent.spaces.actions, self.agent.width, False
+        # Whether a sum holds only for the weight that chose its later actions. An actor's are noisy at any weight.
+        self.tied = self.weights.whole and not self.actions.axes
         self.exploration = Exploration(self.agent.greedy, self.weights, self.actions, self.schedule.copies)
         self.room = torch.empty(2, self.schedule.updates * self.train.batch, width)  # fresh memory is slow to touch
         decisions = self.schedule.copies * self.schedule.steps
@@ -76,7 +80,20 @@ class Experience(Callback):
             yield self.sample()
 
     def on_train_batch_start(self, *_: Any) -> None:
-        self._collected = self.worker.submit(self._collect).result if self.parallel else self._collect
+        self._collected = self.worker.submit(self._collect).result if self.parallel and self.roam else self._collect
+
+    def beside(self, work: Callable[[], Any]) -> Callable[[], Any]:
+        """What gives the result of `work`, which may be under way while this round is collected."""
+        if not self.parallel:
+            return work
+        future = self.worker.submit(work)
+
+        def result() -> Any:
+            new = self._collected()
+            self._collected = lambda: new
+            return future.result()
+
+        return result
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._store(self._collected())
@@ -89,7 +106,7 @@ class Experience(Callback):
         seed = np.random.SeedSequence([self.env.series, self.schedule.frames]).generate_state(1, np.uint64)
         sample = self.replay.sample(count, int(seed[0]))
         weights = self.weights(torch.rand(sample["weight"].shape, generator=self.replay.generator))
-        if self.weights.whole and not self.actions.axes:  # an actor's later actions are noisy, whatever its weight
+        if self.tied:
             weights = weights.where(sample["weight"] == ANY_WEIGHT, sample["weight"])
         rows = max(1, min(CHUNK, CHUNK_VALUES // self.agent.width))
         for room, which in zip(self.room, ("", "next_"), strict=True):
@@ -119,8 +136,7 @@ class Experience(Callback):
         seed = [self.env.series, self.schedule.frames, 1]
         self.exploration.start_round(self.schedule.epsilon(), self.schedule.noise(), seed, holds)
         rollout, discount = self.collector.rollout(), self.train.gamma**self.agent.action_repeat
-        share = SINGLE * (self.weights.whole and not self.actions.axes)
-        single = torch.from_numpy(self.exploration.random.random(rollout.shape) < share)
+        single = torch.from_numpy(self.exploration.random.random(rollout.shape) < SINGLE * self.tied)
         return transitions(rollout, discount, self.train.multistep, single)
 
     def _store(self, new: TensorDict) -> None:

@@ -27,6 +27,7 @@ from rsq.training.calibration import LEAST_SHARE, Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.metrics import Metrics, Patience
 from rsq.training.callbacks.steering import Steering
+from rsq.training.compiled import is_compiled
 from rsq.training.experience import Experience
 from rsq.training.inheritance import start_from
 from rsq.training.learner import Learner
@@ -49,8 +50,9 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         env = stack.enter_context(recipe.suited_to(Traits(gridded=gridded)).env.costing(keys).opened())
         traits = run.traits() or traits_of(env, gridded)
         recipe = recipe.suited_to(traits)
+        env = env.model_copy(update={"count": min(env.count, recipe.env.count)})
         train, config = recipe.train, recipe.model_dump(mode="json")
-        schedule = Schedule(train, min(env.count, recipe.env.count), env.action_repeat, traits.pixels)
+        schedule = Schedule(train, env.count, env.action_repeat, traits.pixels)
         batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, train.threads)))
         torch.manual_seed(recipe.seed)
         agent = Agent(batch.spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)
@@ -63,12 +65,13 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, flags)
         inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
         calibration = Calibration(schedule, replay, agent.bounds, inputs, units, LEAST_SHARE * bool(traits.axes))
-        budget, parallel = budget_of(agent.loss), env.thread_safe and train.threads > 1
+        budget, compiled = budget_of(agent.loss), is_compiled(recipe.network, recipe.loss, device)
         weights = Weights(agent.weight, schedule, agent.weighted and budget is not None, train.focus)
-        experience = Experience(world, agent, replay, schedule, train, calibration, weights, parallel)
+        roam = env.thread_safe and not (compiled and not callbacks)
+        experience = Experience(world, agent, replay, schedule, train, calibration, weights, train.threads > 1, roam)
         stack.callback(experience.close)
 
-        learner, rows = Learner(agent, schedule, train, device, hooked=bool(callbacks)), MetricsFile(run)
+        learner, rows = Learner(agent, schedule, train, device, bool(callbacks), experience.beside), MetricsFile(run)
         validate = stack.enter_context(
             validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), experience.lend)
         )

@@ -24,22 +24,21 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int, single
     marked in `single` [copies, steps] are cut to one, so that every weight learns from every other's episodes.
     """
     after, (copies, steps) = rollout["next"], rollout.shape
-    cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
-    summing = MultiStep(discount, multistep) if discount else MultiStep(1, 1)  # it refuses a discount of zero
-    costs = {f"cost{index}": column for index, column in enumerate(after["cost"].split(1, -1))}
-    own = TensorDict({"reward": after["reward"], **costs}, [copies, steps])
-    summing.reward_keys = names = "reward", *costs
-    sums = summing(TensorDict({"next": own.clone(False).set("done", cut)}, [copies, steps]))
-    length, summed = sums["steps_to_next_obs"], sums["next"].select(*names)
+    own = torch.cat([after["reward"], after["cost"]], -1)
+    length, summed = torch.ones(copies, steps, dtype=torch.int64), own
+    if multistep > 1 and discount:  # TorchRL refuses a discount of zero
+        cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
+        sums = MultiStep(discount, multistep)(TensorDict({"next": {"reward": own, "done": cut}}, [copies, steps]))
+        length, summed = sums["steps_to_next_obs"], sums["next", "reward"]
     if single is not None:
-        length, summed = length.masked_fill(single, 1), summed.where(~single, own)
+        length, summed = length.masked_fill(single, 1), summed.where(~single[..., None], own)
     rows, last = torch.arange(copies)[:, None], torch.arange(steps) + length - 1
     columns = {
         "observation": rollout["observation"],
         "action": rollout["action"],
         "weight": rollout["weight"].masked_fill(length[..., None] == 1, ANY_WEIGHT),
-        "stage_cost": -summed["reward"][..., 0],  # the one place where reward becomes cost
-        "violation_cost": torch.cat([summed[name] for name in costs], -1),
+        "stage_cost": -summed[..., 0],  # the one place where reward becomes cost
+        "violation_cost": summed[..., 1:],
         "next_observation": after["observation"][rows, last],
         "terminated": after["terminated"][rows, last, 0],
         "discount": discount ** length.double(),
