@@ -23,7 +23,7 @@ CHANGED_DEFAULTS = [
     *(f"{section}.{key}" for section, keys in BEFORE_FORMAT_3.items() for key in keys),
     *("env.count", "env.shaping", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
     *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
-    *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation", "ramp", "epsilon_end")),
+    *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation", "ramp")),
     *("env.grid", "train.focus", "train.lanes"),
 ]
 """Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""

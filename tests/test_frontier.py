@@ -19,7 +19,7 @@ from rsq.frontier import Frontier
 from rsq.policy import load_agent
 from rsq.policy.dial import place_of
 from rsq.run import Run
-from rsq.training.callbacks.steering import sought
+from rsq.training.callbacks.steering import EASING, sought
 from rsq.verdict import BROKEN, OPEN
 
 # As (reward, chance, cost). Each arm is the best for some weight, and the last does nothing.
@@ -177,13 +177,27 @@ def test_the_second_try_allows_for_how_far_the_first_was_flattered():
     assert found.safer(found.points[3], fresh(9.5, OPEN)) is None  # a doubt is not worth doing nothing
 
 
-@pytest.mark.parametrize("right", [0.02, 0.3, 10])
-def test_three_checks_steer_the_weight_to_about_the_right_place_and_it_stays_there(right):
-    risks = []
-    for check in range(8):
-        weight = sought(0.3, risks, budget=10)
-        risks.append(7 * ((right + 0.05) / (weight + 0.05)) ** 1.5)
-        assert check < 3 or abs(place_of(torch.tensor(weight)) - place_of(torch.tensor(right))) < 0.1
+def steered(risk_at, checks=16):
+    """The place on the dial at each check."""
+    risks, places = [], []
+    for _ in range(checks):
+        weight = sought(0.3, risks, budget=10, step=EASING / checks)
+        risks.append(risk_at(weight))
+        places.append(float(place_of(torch.tensor(weight))))
+    return torch.tensor(places)
+
+
+@pytest.mark.parametrize(("right", "needed"), [(0.02, 7), (0.3, 0), (10, 5)])
+def test_the_checks_steer_the_weight_to_about_the_right_place_and_it_stays_there(right, needed):
+    places = steered(lambda weight: 7 * ((right + 0.05) / (weight + 0.05)) ** 1.5)
+    assert (places[needed:] - place_of(torch.tensor(right))).abs().max() < 0.1
+
+
+def test_where_the_risk_jumps_from_nothing_to_far_too_much_most_of_training_is_on_the_safe_side():
+    places = steered(lambda weight: 500.0 * (weight < 1))[2:]
+    jump = place_of(torch.tensor(1.0))
+    assert (places >= jump).float().mean() > 0.7
+    assert places.max() < jump + 0.15
 
 
 class Stumbling(Bandit):

@@ -65,5 +65,5 @@ def for_an_actor(frames: int, traits: Traits) -> Defaults:
         "env": {"count": 16, "ramps": False},
         "loss": {"blend": 0.1},
         "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
-        "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.6},
+        "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.8, "ramp": 0.1},
     }

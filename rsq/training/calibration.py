@@ -13,13 +13,13 @@ from rsq.training.schedule import Schedule
 
 INPUTS_UNTIL, KNOTS_UNTIL, COSTS_UNTIL = 0.5, 0.3, 0.15  # shares of training. Then the network can settle
 SAMPLE, KNOT_SAMPLE, LONGEST_HORIZON = 20_000, 4096, 1000  # transitions
-LEAST_SHARE = 0.1  # for an actor, which at first is too clumsy to do what costs
+ACTORS_SHARE = 0.1  # of transitions that cost. An actor's own says only how soon it stopped being clumsy
 
 
 class Calibration:
     """Call it with transitions that have joined `replay`.
 
-    It widens `bounds`, and sets those of `inputs` and `units` that it is given. `least_share` is for `cost_units`.
+    It widens `bounds`, and sets those of `inputs` and `units` that it is given. `share` is for `cost_units`.
     """
 
     def __init__(
@@ -29,10 +29,10 @@ class Calibration:
         bounds: Tensor,
         inputs: Inputs | None,
         units: Tensor | None,
-        least_share: float,
+        share: float,
     ) -> None:
         self.schedule, self.replay, self.bounds, self.inputs, self.units = schedule, replay, bounds, inputs, units
-        self.least_share, self.violations = least_share, 0
+        self.share, self.violations = share, 0
 
     def __call__(self, new: TensorDictBase, frames_before: int) -> None:
         progress, unseen = self.schedule.progress if frames_before else 0, self.bounds[VIOLATION:, 1] == 0
@@ -45,10 +45,10 @@ class Calibration:
             if self.inputs.ramped and due and progress < KNOTS_UNTIL:
                 self.inputs.place_knots(self.replay.spread(KNOT_SAMPLE)["observation"])
         if self.units is not None and progress < COSTS_UNTIL:
-            units = cost_units(self.replay.spread(SAMPLE), self.least_share)
+            units = cost_units(self.replay.spread(SAMPLE), self.share)
             self.units.copy_(units.where(units > 0, self.units))
         elif self.units is not None and (first := unseen & (self.bounds[VIOLATION:, 1] > 0)).any():
-            self.units[VIOLATION:][first] = cost_units(new, self.least_share)[VIOLATION:][first]
+            self.units[VIOLATION:][first] = cost_units(new, self.share)[VIOLATION:][first]
 
     def state_dict(self) -> dict[str, Any]:
         return {"violations": self.violations}
@@ -65,17 +65,17 @@ def sums_allowed(new: TensorDictBase) -> Tensor:
     return costs_of(new).T / (1 - new["discount"] * ~new["terminated"]).clamp(min=1e-9)
 
 
-def cost_units(sample: TensorDictBase, least_share: float) -> Tensor:
+def cost_units(sample: TensorDictBase, share: float) -> Tensor:
     """The size [costs] of a typical discounted sum of stage costs and of violation costs; zero where all are zero.
 
     It is the larger of one cost, and of the usual ones that a horizon holds. The median keeps a rare, large cost from
-    drowning the usual ones. A violation counts as coming in at least `least_share` of the transitions.
+    drowning the usual ones. Violations count as coming in that `share` of the transitions, unless it is zero.
     """
     horizon = 1 / max(1 - float((sample["discount"] * ~sample["terminated"]).mean()), 1 / LONGEST_HORIZON)
     costs = costs_of(sample).T
     units = costs.new_zeros(len(costs))
     for head, column in enumerate(costs):
         if len(sizes := column[column != 0].abs()):
-            share = max(len(sizes) / len(sample), least_share * (head >= VIOLATION))
-            units[head] = max(sizes.mean(), sizes.median() * share * horizon)
+            usual = share * (head >= VIOLATION) or len(sizes) / len(sample)
+            units[head] = max(sizes.mean(), sizes.median() * usual * horizon)
     return units

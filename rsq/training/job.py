@@ -23,7 +23,7 @@ from rsq.recipe import Recipe
 from rsq.run import Run
 from rsq.tracking import Tracker
 from rsq.training import closing
-from rsq.training.calibration import LEAST_SHARE, Calibration
+from rsq.training.calibration import ACTORS_SHARE, Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.metrics import Metrics, Patience
 from rsq.training.callbacks.steering import Steering
@@ -64,7 +64,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         flags = 0 if batch.masks is None else len(batch.spaces.actions)
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, flags)
         inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
-        calibration = Calibration(schedule, replay, agent.bounds, inputs, units, LEAST_SHARE * bool(traits.axes))
+        calibration = Calibration(schedule, replay, agent.bounds, inputs, units, ACTORS_SHARE * bool(traits.axes))
         budget, compiled = budget_of(agent.loss), is_compiled(recipe.network, recipe.loss, device)
         weights = Weights(agent.weight, schedule, agent.weighted and budget is not None, train.focus)
         roam = env.thread_safe and not (compiled and not callbacks)

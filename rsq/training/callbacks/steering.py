@@ -1,5 +1,6 @@
 """The agent's own risk weight while it trains: its ramp, and its steering toward a budget."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,7 +25,8 @@ from rsq.verdict import by_key, keyed
 CHECKS, CHECKS_SHARE = 8, 0.1  # of the validation frames; the rest measure the frontier
 USEFUL_EPISODES, MOST_STRETCH = 400, 10  # a short fit counts as so many episodes long, or so many times its length
 AIM = 0.7  # of the budget: about where a point is chosen, and a few episodes understate a tail
-LONGEST_STEP, SHORTEST_STEP = 0.25, 0.06  # of the dial
+EASING, BOLDEST = 0.48, 0.03  # of the dial: how far all the checks together can lower a weight, and to where
+HASTE = 4  # it rises up to so many times as fast
 FAR = math.log(4)  # a risk that is this far from the aim gets a whole step
 
 
@@ -45,15 +47,17 @@ class Steering(Callback):
     def __post_init__(self) -> None:
         self.loss: Any = self.agent.loss
         self.budgets = {} if (budget := budget_of(self.loss)) is None else dict(sorted(by_key(budget).items()))
+        self.count = CHECKS * (2 if self.train.focus else 1)  # where training follows the weight, it must keep up
         weight = self.loss.weight if isinstance(self.loss, Penalised) else 0.0
         self.first_weights = [(each if self.budgets else 0) or weight for each in self.agent.weight.tolist()]
 
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         start, progress = min(self.train.ramp, 0.9), self.schedule.progress
-        due = self.budgets and len(self.checks) <= (progress - start) / (1 - start) * CHECKS
+        due = self.budgets and len(self.checks) <= (progress - start) / (1 - start) * self.count
         if due and module.updates and not (self.checks and self.checks[-1]["frames"] == self.schedule.frames):
             self.checks.append(self._check())
-        weights, steer = list(self.first_weights), sought if self.agent.weighted else nudged
+        weights = list(self.first_weights)
+        steer = functools.partial(sought, step=EASING / self.count) if self.agent.weighted else nudged
         for index, (key, budget) in enumerate(self.budgets.items()):
             weights[index] = steer(weights[index], [each[keyed("risk", key)] for each in self.checks], budget)
         self.agent.weight.copy_(torch.tensor([each * self.schedule.ramp() for each in weights]))
@@ -78,7 +82,7 @@ class Steering(Callback):
     def _check(self) -> dict[str, float]:
         first = (1 + len(self.checks)) * MOST_EPISODES  # so that no other check, and no frontier, plays them
         episodes = self.play(first + np.arange(LEAST_EPISODES))  # greedy ones can be far longer than training's
-        count = self.allowance(self.schedule.total, episodes["frames"].mean(), CHECKS_SHARE / CHECKS)
+        count = self.allowance(self.schedule.total, episodes["frames"].mean(), CHECKS_SHARE / self.count)
         if count > LEAST_EPISODES:
             episodes = joined(episodes, self.play(first + np.arange(LEAST_EPISODES, count)))
         risks = {keyed("risk", key): measure_of(self.loss).of(costs_of(episodes, key)) for key in self.budgets}
@@ -95,16 +99,16 @@ class Steering(Callback):
         )
 
 
-def sought(weight: float, risks: list[float], budget: float) -> float:
+def sought(weight: float, risks: list[float], budget: float, step: float) -> float:
     """Where `weight` stands after checks that found these `risks`, if the network has it as an input.
 
-    It then takes effect at once, so it can stride along the dial. The stride halves where it overshoots.
+    It falls by at most a `step` of the dial. A policy may be safe only as it is still clumsy, and where the risk jumps
+    from nothing to far too much, the time is better spent on the safe side.
     """
-    place, step, before = float(place_of(torch.tensor(weight))), LONGEST_STEP, 0.0
+    place = float(place_of(torch.tensor(weight)))
     for risk in risks:
-        error = math.log(risk / AIM / budget) / FAR if risk > 0 and budget else 1.0 if risk > 0 else -1.0
-        step = float(np.clip(step * (0.5 if error * before < 0 else 1.25), SHORTEST_STEP, LONGEST_STEP))
-        place, before = float(np.clip(place + step * np.clip(error, -1, 1), SHORTEST_STEP / 2, 1)), error
+        error = math.log(risk / AIM / budget) / FAR if risk > 0 and budget else HASTE if risk > 0 else -1
+        place = float(np.clip(place + step * np.clip(error, -1, HASTE), BOLDEST, 1))
     return min(float(weight_at(torch.tensor(place))) if risks else weight, GREATEST)
 
 
