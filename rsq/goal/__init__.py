@@ -22,5 +22,6 @@ counts.registered["goals"] = Count(
             "stalled share", "Episodes with fewer than 3 goals.", lambda e: (e["goals"] < STALLED_BELOW).mean(-1), True
         ),
     },
+    # The paper gives no formula. Its 239, 329 and 448 goals are 53%, 73% and 100% by this, for its 50%, 75%, 100%.
     relative={"success_rate": Figure("normalised success rate", "Goals, as a share of the best group's.", None, True)},
 )

@@ -22,6 +22,7 @@ from rsq.study.groups import printable
 
 FILE_WIDTH, GAP = 1000, 2  # characters: output that is not a terminal is never folded
 
+# The paper prints a cost-to-go of -0.01, which is one step's stage cost. A discounted sum is about 90 times that.
 PAPER = {
     "cost_to_go": Figure(
         "evaluation cost-to-go", "The stage cost that followed a step, discounted by 0.99, averaged over the steps."
