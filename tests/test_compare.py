@@ -4,7 +4,6 @@ import csv
 import json
 import os
 import shutil
-import struct
 import sys
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import gymnasium
 import numpy as np
 import pytest
 from PIL import Image
+from wandb_files import wandb_records
 
 import rsq
 from rsq.cli import main
@@ -42,24 +42,6 @@ def make_run(path, recipe="rho095", overrides=(), seed=0, loss=1.0, frames=(10, 
             run.keep_score({"env": env.replace("sim", "SafetyCarGoal2-v0"), **score(episodes, recipe.loss)})
         run.record(status="finished")
     return run
-
-
-def wandb_records(folder):
-    """What the one offline W&B run under `folder` was given. Its file is a LevelDB log of protocol buffers."""
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    (file,) = folder.glob("wandb/offline-run-*/*.wandb")
-    data, at, whole, block, header = file.read_bytes(), 7, b"", 32_768, struct.Struct("<IHB")
-    while at + header.size <= len(data):
-        if block - at % block < header.size:
-            at += block - at % block
-            continue
-        _, length, kind = header.unpack_from(data, at)
-        at += header.size + length
-        whole += data[at - length : at]
-        if kind in (1, 4):  # a whole record, or its last part
-            yield Record.FromString(whole)
-            whole = b""
 
 
 def rows_of(*paths):

@@ -10,8 +10,9 @@ import onnxruntime
 import pytest
 import torch
 from PIL import Image
-from test_runs import contents, values, wandb_records
+from test_runs import contents, values
 from toys import QUICK, TINY, Bandit
+from wandb_files import wandb_records
 
 import rsq
 from rsq.envs.seeds import RANGE, Purpose
@@ -92,7 +93,7 @@ def test_a_fit_ships_the_best_point_and_says_what_safety_cost(command):
     (table,) = (json.loads(each.read_text()) for each in Path("run/wandb").glob("offline-*/files/media/table/*"))
     rows = [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
     assert rows == Run("run").frontier().rows()
-    records = wandb_records(*Path("run/wandb").glob("offline-run-*/*.wandb"))
+    records = wandb_records(Path("run"))
     summary = values(item for each in records for item in each.summary.update)
     assert [summary[name] for name in ("verdict", "kept", "eval/verdict", "eval/risk")] == ["kept", 1, "kept", 0.25]
 

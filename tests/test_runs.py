@@ -19,7 +19,7 @@ import psutil
 import pytest
 import torch
 from toys import QUICK, TINY
-from wandb.proto.wandb_internal_pb2 import Record
+from wandb_files import wandb_records
 
 import rsq
 from rsq.cli import main
@@ -155,7 +155,7 @@ def interrupt_a_round_that_hangs():
             time.sleep(1.1)  # signals closer than a second count as one
         os._exit(99)
 
-    mock.patch("rsq.training.learner.Learner._batches", hang).start()
+    mock.patch("rsq.training.learner.Learner._check", hang).start()
 
 
 def test_a_second_ctrl_c_does_not_wait(run):
@@ -304,18 +304,6 @@ def test_a_fit_finishes_without_the_simulator_and_says_how_to_install_it(command
     code, errors = in_another_process([*FIT, "eval.env=null", "train.frames=3000"], uninstall_the_simulator)
     assert code == 0 and "pip install --no-deps safety-gymnasium" in errors
     assert Run("run").finished() and [score["env"] for score in Run("run").scores()] == ["arena"]
-
-
-def wandb_records(path):
-    """An offline run is a LevelDB log: after a header, pieces of records in blocks of 32 KiB."""
-    data, at, record = path.read_bytes(), 7, b""
-    while at + 7 <= len(data):
-        size, kind = int.from_bytes(data[at + 4 : at + 6], "little"), data[at + 6]
-        record, at = record + data[at + 7 : at + 7 + size], at + 7 + size
-        if kind in (1, 4):  # whole, or the last piece
-            yield Record.FromString(record)
-            record = b""
-        at += -at % 32768 if -at % 32768 < 7 else 0
 
 
 def values(items):

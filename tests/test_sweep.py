@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
-from test_compare import wandb_records
+from wandb_files import wandb_records
 
 import rsq
 from rsq.cli import main

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pytest
 from lightning import Callback
-from test_runs import PROCESSES, ROUND, in_another_process, signal_at, wandb_records
+from test_runs import PROCESSES, ROUND, in_another_process, signal_at
 from toys import TINY
+from wandb_files import wandb_records
 from wandb_server import Server
 
 import rsq
