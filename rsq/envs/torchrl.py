@@ -15,6 +15,7 @@ from torchrl.envs import EnvBase
 from rsq.envs.base import Batch
 from rsq.envs.counts import counts
 from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.verdict import keyed
 
 RECENT_EPISODES = 200
 FLAGS = ("done", "terminated", "truncated")
@@ -42,7 +43,7 @@ class BatchEnv(EnvBase):
         self.batch, self.series, self.frames, self.started = batch, seed, 0, 0
         self._senses, self._keys, self._episodes = senses, keys, torch.arange(count)
         self._history = senses.no_history(count) if senses else torch.zeros(count, 0)
-        self._summed = ["return", "cost", *counts(), "frames", *(f"cost.{key}" for key in keys)]
+        self._summed = ["return", "cost", *counts(), "frames", *(keyed("cost", key) for key in keys)]
         self._totals = np.zeros((count, len(self._summed)))
         self._recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
         self._start(np.arange(count))  # now, so that there is something to observe

@@ -12,6 +12,7 @@ from rsq.envs.aimless import at_random
 from rsq.envs.base import IDLE, Batch, Step
 from rsq.envs.counts import counts
 from rsq.policy.agent import Agent
+from rsq.verdict import keyed
 
 GAMMA = 0.99  # per frame. The paper's, whatever a run trained with, so that every run is measured alike
 
@@ -21,7 +22,7 @@ followed a frame, averaged over the frames: the action value, as it turned out."
 
 
 def columns(constraints: Sequence[str] = ()) -> list[str]:
-    return ["seed", "return", "cost", *counts(), "frames", "cost_to_go", *(f"cost.{key}" for key in constraints)]
+    return ["seed", "return", "cost", *counts(), "frames", "cost_to_go", *(keyed("cost", key) for key in constraints)]
 
 
 def play(
