@@ -27,7 +27,7 @@ USEFUL_EPISODES, MOST_STRETCH = 400, 10  # a short fit counts as so many episode
 AIM = 0.7  # of the budget: about where a point is chosen, and a few episodes understate a tail
 EASING, BOLDEST = 0.48, 0.03  # of the dial: how far all the checks together can lower a weight, and to where
 HASTE = 4  # it rises up to so many times as fast
-FAR = math.log(4)  # a risk that is this far from the aim gets a whole step
+FAR = math.log(2.5)  # a risk that is this far from the aim gets a whole step
 
 
 @dataclass(eq=False)
