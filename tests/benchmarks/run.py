@@ -9,6 +9,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import processes
+import robots
 import simulator
 import training
 import workers
@@ -19,7 +20,8 @@ from rsq.digits import number
 BENCHMARKS = {
     each.__name__: each
     for each in (
-        *(training.qr_dqn, training.update, training.fast_paths),
+        *(training.qr_dqn, training.update, training.fast_paths, training.checkpoints),
+        *(robots.cores_actor, robots.cores_list, robots.sac),
         *(simulator.simulator, simulator.evaluation, simulator.arena),
         *(workers.computing, workers.waiting, workers.scoring_computing, workers.scoring_waiting),
         *(processes.show_help, processes.check, processes.time_growth, processes.memory_growth),

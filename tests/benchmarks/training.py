@@ -14,8 +14,9 @@ from rsq.losses import pinball
 from rsq.policy import load_agent, network
 from rsq.risk import atoms
 from rsq.run import Run
+from rsq.training import learner
+from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.experience import Experience
-from rsq.training.learner import Learner
 
 PACE = "train.frames_per_update=4096"  # that of a full run, which a short one would not take by default
 
@@ -44,18 +45,18 @@ def qr_dqn(repeat):
     """`paper/rho095` frames/s on the arena and one core, against sb3-contrib's QR-DQN on a free environment"""
     from sb3_contrib import QRDQN
 
-    frames, layers = 5000, {"n_quantiles": 32, "net_arch": [120, 84]}
+    frames, layers = 20_000, {"n_quantiles": 32, "net_arch": [120, 84]}
     options = {"batch_size": 128, "train_freq": 10, "target_update_interval": 500, "buffer_size": 500_000}
     model = QRDQN("MlpPolicy", Free(), 2.5e-4, **options, exploration_fraction=0.5, policy_kwargs=layers, device="cpu")
     start = time.perf_counter()
     model.learn(frames)
     theirs = frames / (time.perf_counter() - start)
-    return fit("paper/rho095", "env.id=arena", "train.frames=2e5", "train.threads=1", f"seed={repeat}")[1], theirs
+    return fit("paper/rho095", "env.id=arena", "train.threads=1", f"seed={repeat}")[1], theirs
 
 
 def update(repeat):
     """Milliseconds for an update of `rho095`, with its sample and targets, against the bare network passes and Adam"""
-    seconds, updates, step, sample = np.zeros(2), [], Learner.training_step, Experience.sample
+    seconds, updates, step, sample = np.zeros(2), [], learner.Learner.training_step, Experience.sample
 
     def timed(index, function, *arguments):
         start = time.process_time()
@@ -63,25 +64,25 @@ def update(repeat):
         seconds[index] += time.process_time() - start
         return result
 
-    def bare(learner, batches):
-        adam = torch.optim.Adam(learner.online.parameters(), 0, fused=True)
+    def bare(module, batches):
+        adam = torch.optim.Adam(module.online.parameters(), 0, fused=True)
         for now, after in zip(*(batches[name].split(1024) for name in ("inputs", "next_inputs")), strict=True):
             with torch.no_grad():
-                every(learner.target(after)), every(learner.online(after))
+                every(module.target(after)), every(module.online(after))
             adam.zero_grad()
-            every(learner.online(now)).sum().backward()
+            every(module.online(now)).sum().backward()
             adam.step()
             updates.append(1)
 
     def every(outputs):
         return torch.nn.functional.linear(outputs.hidden, outputs.weight.flatten(0, 2), outputs.bias.flatten())
 
-    def both(learner, batches, index):
-        timed(0, step, learner, batches, index)
-        timed(1, bare, learner, batches)
+    def both(module, batches, index):
+        timed(0, step, module, batches, index)
+        timed(1, bare, module, batches)
 
     with (
-        mock.patch.object(Learner, "training_step", both),
+        mock.patch.object(learner.Learner, "training_step", both),
         mock.patch.object(Experience, "sample", lambda experience: timed(0, sample, experience)),
     ):
         fit(
@@ -95,6 +96,22 @@ def update(repeat):
     return tuple(1000 * seconds / len(updates))
 
 
+def checkpoints(repeat):
+    """Seconds of writing checkpoints once the buffer holds a million transitions, against that part of the fit"""
+    write, moments = Checkpoints.write, []
+
+    def timed(checkpoints, **options):
+        start = time.perf_counter()
+        write(checkpoints, **options)
+        if len(checkpoints.parts["replay"].buffer) == 1_000_000 and not options:
+            moments.append((start, time.perf_counter() - start))
+
+    with mock.patch.object(Checkpoints, "write", timed):
+        fit("rho095", "train.frames=4e7", "train.buffer=1e6", "loss.budget=null", f"seed={repeat}")
+    (first, _), *_, (last, _) = moments
+    return sum(seconds for _, seconds in moments[:-1]), last - first
+
+
 def fast_paths(repeat):
     """`rho095` frames/s on two cores, against its plain path on one"""
     fast = fit("rho095", "train.frames=2e6", PACE, "loss.budget=null", f"seed={repeat}")[1]
@@ -104,6 +121,7 @@ def fast_paths(repeat):
         mock.patch.object(
             network.Outputs, "of", lambda outputs, action: outputs.every()[range(len(action)), :, action]
         ),
+        mock.patch.object(learner, "is_compiled", lambda *_: False),
         mock.patch.object(atoms, "serves", lambda _: False),
     ):
         return fast, fit("rho095", "train.frames=2e5", PACE, "loss.budget=null", "train.threads=1", f"seed={repeat}")[1]
