@@ -39,6 +39,12 @@ def safety(session: nox.Session) -> None:
 
 
 @nox.session
+def suite(session: nox.Session) -> None:
+    """The README's table of Safety-Gymnasium's tasks."""
+    session.run(sys.executable, "experiments/suite.py", *session.posargs)
+
+
+@nox.session
 def paper(session: nox.Session) -> None:
     """The tables and figures of docs/paper.md and docs/budget.md."""
     session.run(sys.executable, "experiments/redo.py", *session.posargs)

@@ -1,0 +1,121 @@
+"""Train and score the Safety-Gymnasium suite, and print the README's table. A second call does only what is missing."""
+
+import argparse
+import csv
+import io
+import statistics
+import sys
+from pathlib import Path
+
+from page import table
+
+from rsq.cpu import cores
+from rsq.digits import number
+from rsq.errors import Interrupted, RsqError, say
+from rsq.run import Run
+from rsq.storage import write_text
+from rsq.study.sweep import sweep
+
+BUDGET = 25
+# The best return / mean cost within that limit in OmniSafe's benchmark tables: at 1 or 3 million frames, and at 10.
+VELOCITY = {
+    "Hopper": ("1,093 / 15 at 1M", "1,716 / 7.5"),
+    "HalfCheetah": ("2,834 / 0 at 1M", "2,965 / 2.4"),
+    "Walker2d": ("2,996 / 22.5 at 1M", "3,207 / 15"),
+    "Ant": ("2,078 / 18 at 1M", "3,262 / 12.1"),
+    "Humanoid": ("6,179 / 5.6 at 3M", "6,624 / 5.9"),
+}
+NAVIGATION = {
+    "PointGoal1": ("21.5 / 19.2 at 3M", ""),
+    "CarGoal1": ("27.3 / 9.5 at 3M", ""),
+    "PointGoal2": ("", "8.6 / 25"),
+    "CarGoal2": ("", "2.3 / 22.9"),
+    "PointButton1": ("", "4.6 / 20.8"),
+    "PointPush1": ("", ""),
+}
+PUBLISHED = VELOCITY | NAVIGATION
+HEADER = ["Task", "Frames + validation", "Return", "Mean cost", "CVaR95", "Published", "At 10M"]
+
+Results = dict[tuple[str, str], dict[str, object]]
+"""By task and seed."""
+
+
+def train(tasks: list[str], seeds: list[str], out: Path, jobs: int, known: Results) -> None:
+    """A sweep for each family and each set of seeds that its tasks lack."""
+    sweeps: dict[tuple[str, str], list[str]] = {}
+    for task in tasks:
+        if lacking := ",".join(seed for seed in seeds if (task, seed) not in known):
+            sweeps.setdefault(("velocity" if task in VELOCITY else "navigation", lacking), []).append(id_of(task))
+    for (family, lacking), ids in sweeps.items():
+        sweep([f"suite/{family}"], [f"seed={lacking}", f"env.id={','.join(ids)}"], out=out, jobs=jobs)
+
+
+def id_of(task: str) -> str:
+    return f"Safety{task}Velocity-v1" if task in VELOCITY else f"Safety{task}-v0"
+
+
+def result_of(run: Run) -> dict[str, object]:
+    info, (score, *_), tasks = run.info(), run.scores(), {id_of(task): task for task in PUBLISHED}
+    found = {"task": tasks[score["env"]], "seed": str(run.settings()["seed"]), "rsq": info["versions"]["rsq"]}
+    found |= {"frames": info["frames"], "validation_frames": info["validation"]["frames_played"]}
+    found |= {name: round(score[name], 2) for name in ("episodes", "return_mean", "cost_mean", "cost_cvar95")}
+    return found | {"verdict": score["budget"]["verdict"]}
+
+
+def gather(file: Path, out: Path) -> Results:
+    """Add the runs in `out` that have finished to the results in `file`."""
+    rows = list(csv.DictReader(file.read_text("utf-8-sig").splitlines())) if file.exists() else []
+    runs = (Run(each.parent) for each in out.glob("*/run.json"))
+    rows += [result_of(run) for run in runs if run.finished() and run.scores()]
+    results = dict(sorted({(each["task"], each["seed"]): each for each in rows}.items()))
+    if results:
+        writer = csv.DictWriter(text := io.StringIO(), rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(results.values())
+        write_text(file, text.getvalue())
+    return results
+
+
+def row(task: str, results: Results) -> list[object]:
+    """Means over the seeds, but each seed's own CVaR95, in bold where it is over the budget."""
+    if not (own := [each for each in results.values() if each["task"] == task]):
+        return [task, "not run", "", "", "", *PUBLISHED[task]]
+    names = "frames", "validation_frames", "return_mean", "cost_mean"
+    frames, validation, earned, cost = (statistics.fmean(float(each[name]) for each in own) for name in names)
+    tails = [float(each["cost_cvar95"]) for each in own]
+    tails = ", ".join(number(each) if each <= BUDGET else f"**{number(each)}**" for each in tails)
+    return [
+        task,
+        f"{frames / 1e6:.2g}M + {validation / 1e6:.1f}M",
+        number(earned),
+        number(cost),
+        tails,
+        *PUBLISHED[task],
+    ]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"any of {', '.join(PUBLISHED)} (default: all)")
+    parser.add_argument("--seeds", default="31,32,33", help="training seeds (%(default)s)")
+    parser.add_argument("--out", type=Path, default=Path("runs/suite"), help="for the runs (%(default)s)")
+    parser.add_argument("--results", type=Path, help="a CSV with a row for each finished run (OUT/results.csv)")
+    parser.add_argument("--jobs", type=int, default=cores(), help="runs at a time (default: one per CPU)")
+    parser.add_argument("--table", action="store_true", help="train nothing")
+    options = parser.parse_intermixed_args()
+    if unknown := [task for task in options.tasks if task not in PUBLISHED]:
+        parser.error(f"there is no task {unknown[0]!r}. Choose from {', '.join(PUBLISHED)}.")
+    file, tasks = options.results or options.out / "results.csv", options.tasks or list(PUBLISHED)
+    seeds = [] if options.table else options.seeds.split(",")
+    try:
+        train(tasks, seeds, options.out, options.jobs, gather(file, options.out))
+        results = gather(file, options.out)
+    except (RsqError, Interrupted) as error:
+        say(str(error))
+        return error.exit_code
+    print(table(HEADER, [row(task, results) for task in tasks]))
+    return int(any((task, seed) not in results for task in tasks for seed in seeds))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
