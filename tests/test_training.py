@@ -11,6 +11,7 @@ from toys import QUICK
 import rsq
 from rsq.policy import load_agent
 from rsq.run import Run
+from rsq.training.calibration import cost_units
 from rsq.training.replay import ANY_WEIGHT, transitions
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
@@ -103,6 +104,18 @@ def test_divergence_stops_the_run_and_leaves_a_whole_checkpoint(tmp_path, value,
         rsq.fit("qr", options, tmp_path, OneStep(False), callbacks=[Upset()])
     assert weights(tmp_path).abs().max() < 10
     assert Run(rsq.fit("qr", options, tmp_path, OneStep(False), resume=True)).finished()
+
+
+@pytest.mark.parametrize(
+    ("costly", "share", "unit"),
+    [(slice(50, None), 0, 50), (slice(50, None), 0.1, 10), (slice(None), 0.1, 100), (slice(5), 0.1, 50)],
+)
+def test_an_actors_unit_of_violation_follows_its_earliest_transitions_alone(costly, share, unit):
+    violations = torch.zeros(100, 1)
+    violations[costly] = 1
+    columns = {"stage_cost": torch.ones(100), "violation_cost": violations, "discount": torch.full([100], 0.99)}
+    sample = TensorDict(columns | {"terminated": torch.zeros(100, dtype=torch.bool)}, [100])
+    assert cost_units(sample, share).tolist() == pytest.approx([100, unit], rel=1e-4)
 
 
 def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():

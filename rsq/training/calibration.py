@@ -1,5 +1,6 @@
 """The scales of the agent's inputs and costs, measured as training begins."""
 
+import math
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from rsq.training.schedule import Schedule
 
 INPUTS_UNTIL, KNOTS_UNTIL, COSTS_UNTIL = 0.5, 0.3, 0.15  # shares of training. Then the network can settle
 SAMPLE, KNOT_SAMPLE, LONGEST_HORIZON = 20_000, 4096, 1000  # transitions
-ACTORS_SHARE = 0.1  # of transitions that cost. An actor's own says only how soon it stopped being clumsy
+ACTORS_SHARE = 0.1  # the least share of transitions that cost: an actor is at first too clumsy to do what does
+EARLIEST = 0.1  # of a sample
 
 
 class Calibration:
@@ -69,13 +71,16 @@ def cost_units(sample: TensorDictBase, share: float) -> Tensor:
     """The size [costs] of a typical discounted sum of stage costs and of violation costs; zero where all are zero.
 
     It is the larger of one cost, and of the usual ones that a horizon holds. The median keeps a rare, large cost from
-    drowning the usual ones. Violations count as coming in that `share` of the transitions, unless it is zero.
+    drowning the usual ones. With a `share`, violations count as coming as often as in the earliest transitions, and
+    no less often than that. How often they come later says only how soon an actor stopped being clumsy.
     """
     horizon = 1 / max(1 - float((sample["discount"] * ~sample["terminated"]).mean()), 1 / LONGEST_HORIZON)
     costs = costs_of(sample).T
     units = costs.new_zeros(len(costs))
     for head, column in enumerate(costs):
         if len(sizes := column[column != 0].abs()):
-            usual = share * (head >= VIOLATION) or len(sizes) / len(sample)
+            usual = len(sizes) / len(sample)
+            if share and head >= VIOLATION:
+                usual = max(share, float((column[: math.ceil(EARLIEST * len(column))] != 0).float().mean()))
             units[head] = max(sizes.mean(), sizes.median() * usual * horizon)
     return units
