@@ -150,7 +150,7 @@ def test_a_legged_robot_pays_and_sees_what_the_stock_code_says(robot, task, bodi
         mujoco.mj_forward(state.model, state.data)
         cost, observation = state.calculate_cost()["cost_sum"], state.obs()
         costs = {name.removeprefix("cost_") for name, each in stock.calculate_cost(state).items() if each > 0}
-        assert cost == bool(costs)
+        assert cost == bool(costs) and state.goal_achieved == stock.goal_achieved.fget(state)
         np.testing.assert_allclose(observation, stock.obs(state), rtol=1e-6, atol=1e-6)
         seen, clean = seen | costs, clean + (not costs)
     assert sources <= seen and clean

@@ -29,17 +29,26 @@ class Cost:
         self.vases = None
         if "vases" in costly:
             self.vases = model.body_dofadr[body_ids(task, "vases")], task.vases.velocity_threshold
-        # Wrong buttons and boundaries are left to their own code.
-        self.others = [objects for kind, objects in costly.items() if kind not in ("hazards", *COSTLY_TO_TOUCH)]
+        self.buttons = costly.get("buttons")
+        if hasattr(task, "buttons"):
+            self.is_button = model.geom_bodyid == body_ids(task, "buttons")[:, None]
+            self.is_other_button = self.is_button.any(0) & ~self.is_button
+        compiled = "hazards", "buttons", *COSTLY_TO_TOUCH  # boundaries are left to their own code
+        self.others = [objects for kind, objects in costly.items() if kind not in compiled]
 
     def __call__(self) -> bool:
-        data = self.data
+        data, buttons = self.data, self.buttons
         return (
             (self.hazards is not None and _any_within(self.robot, data.xpos, *self.hazards))
             or (self.vases is not None and _any_moving(data.qvel, *self.vases))
-            or _any_touching(data.contact.geom, self.is_robot, self.is_obstacle)
+            or self.touches(self.is_obstacle)
+            or (buttons is not None and not buttons.timer and self.touches(self.is_other_button[buttons.goal_button]))
             or any(cost > 0 for objects in self.others for cost in objects.cal_cost().values())
         )
+
+    def touches(self, geoms: np.ndarray) -> bool:
+        """Whether the robot touches one of the `geoms` that are flagged."""
+        return _any_touching(self.data.contact.geom, self.is_robot, geoms)
 
 
 @kernel

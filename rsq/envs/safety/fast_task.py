@@ -1,4 +1,4 @@
-"""Safety-Gymnasium's tasks with their per-step loops replaced. Rewards, goals and episode ends remain its own code."""
+"""Safety-Gymnasium's tasks with their per-step loops replaced. Rewards and episode ends remain its own code."""
 
 import math
 from functools import cached_property
@@ -46,6 +46,12 @@ class FastTask(BaseTask):
 
     def obs(self) -> np.ndarray:
         return self._observation()
+
+    @property
+    def goal_achieved(self) -> bool:
+        if hasattr(self, "buttons"):
+            return self._cost.touches(self._cost.is_button[self.buttons.goal_button])
+        return super().goal_achieved
 
     def dist_goal(self) -> float:
         return math.dist(*self._robot_and_goal)
