@@ -127,6 +127,27 @@ def test_an_actor_gives_real_values_and_holds_back_for_a_budget():
     assert flows[0] == pytest.approx([3, 7.5, 12], abs=1.5) and flows[1] == pytest.approx([3, 7.5, 19], abs=1.5)
 
 
+class Stopwatch(Task):
+    observation_space, action_space, length = spaces.Box(0, 300, (1,)), spaces.Box(0, 1, (1,)), 300
+
+    def seen(self):
+        return np.float32([self.steps]), {}
+
+    def outcome(self, action):
+        return 1, {}
+
+
+def test_most_of_an_actors_first_episodes_are_cut_short_and_none_is_ended_or_logged_there():
+    options = ["train.frames=6400", "train.frames_per_update=64", "env.count=8", "train.ramp=0.5", "train.multistep=1"]
+    run = fit(Stopwatch, *SMALL, *options, "train.keep_replay=true", recipe="qr")
+    held = load_tensors(max(run.checkpoints.glob("*.pt")))["replay"]["held"]
+    steps = held["observation"][:, 0]
+    assert (steps[:3200] >= 100).sum() == 200  # of the one copy that goes on
+    assert (steps[3200:] >= 100).float().mean() > 0.5
+    assert set(steps[held["terminated"]].tolist()) == {299}
+    assert {each["episode/frames"] for each in run.metrics() if each.get("episode/frames")} == {300}
+
+
 def test_each_constraint_has_its_own_risk_and_weight():
     run = fit(Mill, *SMALL, "train.frames=3000", "loss.budget={noise: 0.5, heat: 1000}", "train.frames_per_update=4")
     agent, policy = load_agent(run), rsq.load_policy(run.path)

@@ -41,7 +41,7 @@ def test_a_row_shows_each_seeds_tail_and_marks_a_miss(suite):
 
 def test_it_trains_only_what_is_missing_and_fails_while_anything_is(suite):
     assert suite("Ant", "--seeds", "31,32")[::2] == (0, [])
-    code, _, sweeps = suite("Ant", "CarGoal1", "PointPush1")
+    code, _, sweeps = suite("Ant", "CarGoal1", "PointPush1", "--seeds", "31,32,33")
     assert code == 1 and sweeps == [
         ["suite/velocity", "seed=33", "env.id=SafetyAntVelocity-v1"],
         ["suite/navigation", "seed=31,32,33", "env.id=SafetyCarGoal1-v0,SafetyPointPush1-v0"],

@@ -35,6 +35,7 @@ class BatchEnv(EnvBase):
     """Steps give `reward`, its bonus included, `cost`, the `observation`, any `mask`, and the `episode`'s number.
 
     They take a choice as `action`, and `axes` if there are any. `cost` has a column for each of several `keys`.
+    An episode is truncated once it has the frames that `longest` [count] allows its copy.
     """
 
     def __init__(self, batch: Batch, seed: int = 0, senses: Perceiver | None = None, keys: Sequence[str] = ()) -> None:
@@ -45,6 +46,7 @@ class BatchEnv(EnvBase):
         self._history = senses.no_history(count) if senses else torch.zeros(count, 0)
         self._summed = ["return", "cost", *counts(), "frames", *(keyed("cost", key) for key in keys)]
         self._totals = np.zeros((count, len(self._summed)))
+        self.longest = np.full(count, np.inf)
         self._recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
         self._start(np.arange(count))  # now, so that there is something to observe
         self._keep_episodes = True
@@ -90,12 +92,14 @@ class BatchEnv(EnvBase):
         step = self.batch.step(choices.numpy(), axes.numpy())
         if self._senses:
             self._history = self._senses.remember(self._seen, choices, axes)
-        done = step.terminated | step.truncated
+        whole = step.terminated | step.truncated
         self.frames += int(step.frames.sum())
         costs = [step.costs[key] for key in self._keys]
         self._totals += np.stack([step.reward, step.cost, *step.counts.values(), step.frames, *costs], -1)
-        self._recent.extend(self._totals[done].tolist())
-        columns = step.reward + step.bonus, np.stack(costs or [step.cost], -1), done, step.terminated, step.truncated
+        self._recent.extend(self._totals[whole].tolist())
+        truncated = step.truncated | (self._totals[:, self._summed.index("frames")] >= self.longest)
+        done = step.terminated | truncated
+        columns = step.reward + step.bonus, np.stack(costs or [step.cost], -1), done, step.terminated, truncated
         tensors = (torch.from_numpy(np.ascontiguousarray(each).reshape(len(done), -1)) for each in columns)
         outcome = dict(zip(("reward", "cost", *FLAGS), tensors, strict=True))
         return TensorDict(self._observe() | outcome, self.batch_size, self.device)

@@ -59,7 +59,7 @@ class Train(Options):
     persistent: bool = False
     """Whether, during `explore`, a random action may be held for several decisions, which finds distant goals."""
     ramp: Share = 0.3
-    """The opening share of training, over which the risk weights rise from zero."""
+    """The opening share of training, over which the risk weights rise from zero, and an actor's episodes are short."""
     focus: float = Field(default=0.0, ge=0, lt=1)
     """With a budget: the share of training at weights near the one that suits it. The rest covers the whole dial."""
     scale_costs: bool = True

@@ -21,6 +21,7 @@ from rsq.training.schedule import EPOCHS, Schedule
 from rsq.training.weights import Weights
 
 SINGLE = 0.5  # the share of transitions that are cut to one decision, where many weights learn
+WHOLE = 8  # one copy in so many, and so a sole one, plays every episode to its end
 CHUNK, CHUNK_VALUES = 1024, 500_000  # the most observations and values that are encoded at once, within the cache
 BARE = {"trust_policy": True, "track_traj_ids": False, "use_buffers": False, "auto_register_policy_transforms": False}
 
@@ -135,6 +136,8 @@ class Experience(Callback):
         holds = self.train.persistent and self.schedule.progress < self.train.explore  # later, they upset the policy
         seed = [self.env.series, self.schedule.frames, 1]
         self.exploration.start_round(self.schedule.epsilon(), self.schedule.noise(), seed, holds)
+        if self.actions.axes:
+            self.env.longest[np.arange(self.schedule.copies) % WHOLE > 0] = self.schedule.longest_episode()
         rollout, discount = self.collector.rollout(), self.train.gamma**self.agent.action_repeat
         single = torch.from_numpy(self.exploration.random.random(rollout.shape) < SINGLE * self.tied)
         return transitions(rollout, discount, self.train.multistep, single)

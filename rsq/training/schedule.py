@@ -9,6 +9,7 @@ ROUND_UPDATES = 32  # enough to hide the overheads of TorchRL and Lightning
 ROUND_PIXELS = 25_000_000  # in a round's sample, each of which takes 10 bytes
 FRAMES_PER_COPY = 2000  # no more copies than can each play a few episodes
 FRAMES_PER_LANE = 500  # with lanes, fewer will do: each message to a worker should carry several steps
+SHORT_EPISODE, EPISODE_SHARE = 100, 0.01  # decisions; and of the frames so far
 FINAL_RATE, FINAL_NOISE = 0.02, 0.3  # of the first
 
 
@@ -21,7 +22,7 @@ class Schedule:
 
     def __init__(self, train: Train, most_copies: int, action_repeat: int, pixels: int = 0) -> None:
         assert train.frames and train.frames_per_update
-        self._train, self.total, self.frames = train, train.frames, 0
+        self._train, self._repeat, self.total, self.frames = train, action_repeat, train.frames, 0
         room = ROUND_PIXELS // max(1, pixels * train.batch)
         updates = max(1, min(ROUND_UPDATES, room, train.frames // train.frames_per_update // EPOCHS))
         decisions = math.ceil(min(updates * train.frames_per_update, train.frames) / action_repeat)
@@ -53,6 +54,10 @@ class Schedule:
         """It begins as ε does, and ends as the step size does: an actor that is jostled keeps far from a limit."""
         settled = self._train.noise * max(FINAL_NOISE, _rise(1 - self.progress, self._train.decay))
         return max(settled, self._train.epsilon_start * (1 - _rise(self.progress, self._train.explore)))
+
+    def longest_episode(self) -> float:
+        """In frames. A robot that has fallen on its back would otherwise fill the buffer, and learn to move there."""
+        return max(SHORT_EPISODE * self._repeat, EPISODE_SHARE * self.frames) if self.ramp() < 1 else math.inf
 
     def learning_rate(self) -> float:
         return self._train.learning_rate * max(FINAL_RATE, _rise(1 - self.progress, self._train.decay))
