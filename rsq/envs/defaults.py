@@ -58,7 +58,7 @@ def for_a_list(frames: int) -> Defaults:
 
 def for_an_actor(frames: int, traits: Traits) -> Defaults:
     """Layer normalisation and a slow target keep one critic steady."""
-    pace = max(2, min(4, frames // ENOUGH_UPDATES))
+    pace = max(2, min(8, frames // ENOUGH_UPDATES))
     steps = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
     buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
     return {
