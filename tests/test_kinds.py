@@ -121,7 +121,7 @@ def fit(env, *overrides, recipe="rho095", out="run", **options):
 
 
 def test_an_actor_gives_real_values_and_holds_back_for_a_budget():
-    run = fit(Tap, *SMALL, "train.frames=4000", "train.frames_per_update=4", "loss.budget=1")
+    run = fit(Tap, *SMALL, "train.frames=8000", "train.frames_per_update=4", "loss.budget=1")
     demands = np.float32([[3], [7.5], [19]])
     flows = [[rsq.load_policy(run.path, budget=budget)(each)[0] for each in demands] for budget in (None, 100)]
     assert flows[0] == pytest.approx([3, 7.5, 12], abs=1.5) and flows[1] == pytest.approx([3, 7.5, 19], abs=1.5)
