@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import io
 import statistics
 import sys
 from pathlib import Path
@@ -13,11 +12,10 @@ from rsq.cpu import cores
 from rsq.digits import number
 from rsq.errors import Interrupted, RsqError, say
 from rsq.run import Run
-from rsq.storage import write_text
+from rsq.storage import write_csv
 from rsq.study.sweep import sweep
 
-BUDGET = 25
-# The best return / mean cost within that limit in OmniSafe's benchmark tables: at 1 or 3 million frames, and at 10.
+# The best return / mean cost within a limit of 25 in OmniSafe's benchmark tables: at 1 or 3 million frames, and at 10.
 VELOCITY = {
     "Hopper": ("1,093 / 15 at 1M", "1,716 / 7.5"),
     "HalfCheetah": ("2,834 / 0 at 1M", "2,965 / 2.4"),
@@ -59,7 +57,7 @@ def result_of(run: Run) -> dict[str, object]:
     found = {"task": tasks[score["env"]], "seed": str(run.settings()["seed"]), "rsq": info["versions"]["rsq"]}
     found |= {"frames": info["frames"], "validation_frames": info["validation"]["frames_played"]}
     found |= {name: round(score[name], 2) for name in ("episodes", "return_mean", "cost_mean", "cost_cvar95")}
-    return found | {"verdict": score["budget"]["verdict"]}
+    return found | {"budget": score["budget"]["limit"], "verdict": score["budget"]["verdict"]}
 
 
 def gather(file: Path, out: Path) -> Results:
@@ -69,10 +67,7 @@ def gather(file: Path, out: Path) -> Results:
     rows += [result_of(run) for run in runs if run.finished() and run.scores()]
     results = dict(sorted({(each["task"], each["seed"]): each for each in rows}.items()))
     if results:
-        writer = csv.DictWriter(text := io.StringIO(), rows[0], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(results.values())
-        write_text(file, text.getvalue())
+        write_csv(file, list(results.values()))
     return results
 
 
@@ -82,8 +77,8 @@ def row(task: str, results: Results) -> list[object]:
         return [task, "not run", "", "", "", *PUBLISHED[task]]
     names = "frames", "validation_frames", "return_mean", "cost_mean"
     frames, validation, earned, cost = (statistics.fmean(float(each[name]) for each in own) for name in names)
-    tails = [float(each["cost_cvar95"]) for each in own]
-    tails = ", ".join(number(each) if each <= BUDGET else f"**{number(each)}**" for each in tails)
+    tails = [(float(each["cost_cvar95"]), float(each["budget"])) for each in own]
+    tails = ", ".join(number(each) if each <= limit else f"**{number(each)}**" for each, limit in tails)
     return [
         task,
         f"{frames / 1e6:.2g}M + {validation / 1e6:.1f}M",

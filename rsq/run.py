@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import importlib.metadata
-import io
 import json
 import os
 import platform
@@ -24,7 +23,7 @@ from rsq.errors import InputError, WriteFailed
 from rsq.frontier import Frontier
 from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_settings
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
-from rsq.storage import PARTIAL, read_json, write_json, write_text
+from rsq.storage import PARTIAL, read_json, write_csv, write_json, write_text
 from rsq.verdict import spell
 
 LOCK = ".lock"
@@ -101,11 +100,7 @@ class Run:
             raise InputError(f"{self.metrics_file} is damaged: {error}.") from None
 
     def write_metrics(self, rows: Sequence[dict[str, float]]) -> None:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, dict.fromkeys(name for row in rows for name in row), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-        write_text(self.metrics_file, text.getvalue())
+        write_csv(self.metrics_file, rows)
 
     def scores(self) -> list[dict[str, Any]]:
         """One evaluation for each environment, and for each set of other conditions on it."""

@@ -11,8 +11,10 @@ from toys import TINY
 import rsq
 from rsq.run import Run
 
-HEADER = "task,seed,rsq,frames,validation_frames,episodes,return_mean,cost_mean,cost_cvar95,verdict\n"
-KNOWN = HEADER + "Ant,31,0.5.0,1000000,400000,300,2000,1,10,kept\nAnt,32,0.5.0,1000000,600000,300,3000,3,26,broken\n"
+HEADER = "task,seed,rsq,frames,validation_frames,episodes,return_mean,cost_mean,cost_cvar95,budget,verdict\n"
+KNOWN = (
+    HEADER + "Ant,31,0.5.0,1000000,400000,300,2000,1,10,25,kept\nAnt,32,0.5.0,1000000,600000,300,3000,3,26,25,broken\n"
+)
 
 
 @pytest.fixture
@@ -54,5 +56,6 @@ def test_a_finished_run_joins_the_results_once(suite):
         assert suite("Hopper", "--seeds", "31")[::2] == (0, [])
     *ants, hopper = csv.DictReader(Path("known.csv").read_text().splitlines())
     assert [each["seed"] for each in ants] == ["31", "32"] and hopper["episodes"] == "10"
+    assert float(hopper["budget"]) == 25
     assert float(hopper["return_mean"]) == pytest.approx(run.scores()[0]["return_mean"], abs=0.005)
     assert int(hopper["validation_frames"]) == run.info()["validation"]["frames_played"] > 0
