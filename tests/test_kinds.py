@@ -17,6 +17,7 @@ from rsq.recipe import load_recipe
 from rsq.run import Run
 from rsq.storage import load_tensors
 from rsq.study.sweep.plan import plan
+from rsq.training.traits import traits_of
 
 SMALL = [*QUICK, "network.hidden=[32,32]", "train.batch=64", "eval.episodes=2", "train.validation=0.2"]
 FEW_STEPS = [*QUICK, "train.frames=120", "train.batch=8", "network.hidden=8", "eval.episodes=1", "train.validation=0.1"]
@@ -135,6 +136,17 @@ class Stopwatch(Task):
 
     def outcome(self, action):
         return 1, {}
+
+
+@pytest.mark.parametrize(
+    ("robot", "multistep", "critics"),
+    [("Swimmer", 1, 1), ("Hopper", 3, 1), ("HalfCheetah", 1, 2), ("Ant", 1, 2), ("Walker2d", 3, 2)],
+)
+def test_a_robot_that_falls_sums_several_steps_and_many_axes_get_two_critics(robot, multistep, critics):
+    recipe = load_recipe("rho095", [f"env.id=Safety{robot}Velocity-v1"])
+    with recipe.env.opened() as env:
+        suited = recipe.suited_to(traits_of(env, gridded=False))
+    assert (suited.train.multistep, suited.network.critics) == (multistep, critics)
 
 
 def test_most_of_an_actors_first_episodes_are_cut_short_and_none_is_ended_or_logged_there():

@@ -6,6 +6,7 @@ Defaults: TypeAlias = dict[str, dict[str, Any]]
 
 GRID = 3  # values along each axis, where a Box of actions has to be a list
 ENOUGH_UPDATES = 6000
+MANY_AXES = 4
 
 
 class Traits(NamedTuple):
@@ -21,6 +22,8 @@ class Traits(NamedTuple):
     """With an actor: those in one observation."""
     gridded: bool = False
     """Whether the loss reads every action's quantiles, so that there can be no actor."""
+    falls: bool = False
+    """With an actor or images: whether random actions always soon end an episode."""
 
 
 def for_spaces(frames: int, traits: Traits) -> Defaults:
@@ -57,13 +60,17 @@ def for_a_list(frames: int) -> Defaults:
 
 
 def for_an_actor(frames: int, traits: Traits) -> Defaults:
-    """Layer normalisation and a slow target keep one critic steady."""
+    """Layer normalisation and a slow target keep one critic steady, until many axes offer the actor its errors.
+
+    A sum of several steps ties an actor to the gait that collected it, but shows it a fall in time.
+    """
     pace = max(2, min(8, frames // ENOUGH_UPDATES))
     steps = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
+    steps["multistep"], critics = 3 if traits.falls else 1, 2 if traits.axes >= MANY_AXES else 1
     buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
     return {
         "env": {"count": 16, "ramps": False},
         "loss": {"blend": 0.1},
-        "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False},
+        "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False, "critics": critics},
         "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.8, "ramp": 0.1},
     }

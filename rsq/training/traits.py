@@ -10,21 +10,28 @@ from rsq.features import Features, features
 from rsq.policy.camera import picture_of
 
 HORIZON = 100  # frames: that of the usual discount
+FALLS = 5  # episodes in a row
 
 
 def traits_of(env: Environment, gridded: bool) -> Traits:
     as_they_are = type(features.make(env.features)).compute is Features.compute
     with contextlib.closing(env.make(1)) as batch:
         axes, pixels = batch.spaces.actions.axes, sum(leaf.size for leaf in batch.spaces.leaves if picture_of(leaf))
-        steps = _short_episode(batch, whole=batch.sole) if axes or pixels else 0
-        return Traits(axes, pixels * as_they_are, steps, batch.spaces.readings * bool(axes), gridded)
+        steps, falls = _soon_over(batch) if axes or pixels else (0, False)
+        return Traits(axes, pixels * as_they_are, steps, batch.spaces.readings * bool(axes), gridded, falls)
 
 
-def _short_episode(batch: Batch, whole: bool) -> int:
-    """The frames of an episode of random actions, if its time runs out within the horizon. `whole` plays it out."""
-    frames = 0
-    for *_, step in wander(batch, 0, int(episode_seeds(Purpose.TRAINING, 0, 1)[0])):
-        frames += int(step.frames[0])
-        if frames >= HORIZON and not whole:
-            break
-    return frames if frames < HORIZON and not step.terminated[0] else 0
+def _soon_over(batch: Batch) -> tuple[int, bool]:
+    """The frames of an episode of random actions whose time runs out within the horizon, and whether all end there.
+
+    A sole instance plays just one, and to its end.
+    """
+    for seed in episode_seeds(Purpose.TRAINING, 0, 1 if batch.sole else FALLS).tolist():
+        frames = 0
+        for *_, step in wander(batch, 0, seed):
+            frames += int(step.frames[0])
+            if frames >= HORIZON and not batch.sole:
+                break
+        if frames >= HORIZON or not step.terminated[0]:
+            return frames * (frames < HORIZON), False
+    return 0, True
