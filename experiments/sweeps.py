@@ -24,7 +24,7 @@ ABLATIONS = {
     "network.layer_norm=false": "Layer normalisation",
     "network.dueling=false": "The dueling output",
     "loss.kappa=1": "A small κ",
-    "loss.penalty=0": "The penalty's gradient, leaving the action rule",
+    "network.weighted=false": "Every weight in one fit",
 }
 ON_THE_ARENA = "eval.env=arena", f"eval.episodes={ARENA_EPISODES}"
 

@@ -1,7 +1,12 @@
-"""A Gymnasium task against Stable-Baselines3's SAC, and on two cores against one."""
+"""A Gymnasium task against other libraries' SAC, and on two cores against one."""
 
+import csv
+import functools
+import os
+import subprocess
 import tempfile
 import time
+from pathlib import Path
 
 from lightning.pytorch.loggers import Logger
 from training import fit
@@ -11,6 +16,11 @@ from rsq.envs.safety.simulator import make_simulator
 
 CHEETAH, GOAL, BUDGET = "SafetyHalfCheetahVelocity-v1", 2500, 25
 CAP, LOOK_EVERY = 3600, 2000  # SAC's seconds, and its frames between evaluations
+OMNISAFE = """
+import omnisafe
+options = {{"seed": {}, "train_cfgs": {{"torch_threads": 1}}, "logger_cfgs": {{"use_tensorboard": False}}}}
+omnisafe.Agent("SACLag", {!r}, custom_cfgs=options).learn()
+"""
 
 
 class Reached(Exception):
@@ -30,14 +40,24 @@ class Watch(Logger):
 
 def sac(repeat):
     """Seconds on one core until HalfCheetah earns 2,500 within a budget of 25, against SAC at any cost"""
-    options = [f"env.id={CHEETAH}", f"loss.budget={BUDGET}", f"seed={repeat}", "train.threads=1", "wandb.mode=disabled"]
+    return _our_seconds(repeat), _sacs_seconds(repeat)
+
+
+def sac_lagrangian(repeat):
+    """The same, against OmniSafe's SAC-Lagrangian at any cost"""
+    return _our_seconds(repeat), _omnisafes_seconds(repeat)
+
+
+@functools.cache
+def _our_seconds(seed):
+    options = [f"env.id={CHEETAH}", f"loss.budget={BUDGET}", f"seed={seed}", "train.threads=1", "wandb.mode=disabled"]
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         try:
             rsq.fit("rho095", [*options, "eval.episodes=0"], folder, loggers=[Watch()])
         except Reached:
-            return time.perf_counter() - start, _sacs_seconds(repeat)
-    raise RuntimeError(f"No validation of seed {repeat} reached {GOAL} within the budget.")
+            return time.perf_counter() - start
+    raise RuntimeError(f"No validation of seed {seed} reached {GOAL} within the budget.")
 
 
 def _sacs_seconds(seed):
@@ -53,6 +73,24 @@ def _sacs_seconds(seed):
         model.learn(LOOK_EVERY, reset_num_timesteps=False)
         seconds += time.perf_counter() - start
     return min(seconds, CAP)
+
+
+def _omnisafes_seconds(seed):
+    """Likewise. Its pins need a Python of their own."""
+    command = [os.environ["OMNISAFE_PYTHON"], "-c", OMNISAFE.format(seed, CHEETAH)]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process,
+    ):
+        while process.poll() is None:
+            time.sleep(5)
+            text, seconds = "".join(each.read_text() for each in Path(folder).rglob("progress.csv")), 0
+            for epoch in csv.DictReader(text.split("\n")[:-1]):
+                seconds += float(epoch["Time/Epoch"]) - float(epoch["Time/Evaluate"])
+                if seconds >= CAP or float(epoch["Metrics/TestEpRet"]) >= GOAL:
+                    process.kill()
+                    return min(seconds, CAP)
+    raise RuntimeError(f"OmniSafe ended with {process.returncode} before it reached {GOAL}.")
 
 
 def _on_two_and_one(*overrides):

@@ -21,7 +21,7 @@ BENCHMARKS = {
     each.__name__: each
     for each in (
         *(training.qr_dqn, training.update, training.fast_paths, training.checkpoints),
-        *(robots.cores_actor, robots.cores_list, robots.sac),
+        *(robots.cores_actor, robots.cores_list, robots.sac, robots.sac_lagrangian),
         *(simulator.simulator, simulator.evaluation, simulator.arena),
         *(workers.computing, workers.waiting, workers.scoring_computing, workers.scoring_waiting),
         *(processes.show_help, processes.check, processes.time_growth, processes.memory_growth),
@@ -35,6 +35,10 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()!r}")
+    if "OMNISAFE_PYTHON" not in os.environ:
+        if "sac_lagrangian" in options.names:
+            parser.error("sac_lagrangian needs OMNISAFE_PYTHON: a Python that has omnisafe")
+        del BENCHMARKS["sac_lagrangian"]
     print("| What | rsq | Baseline | Ratio: median (range) |\n|---|---|---|---|")
     for benchmark in (BENCHMARKS[name] for name in options.names or BENCHMARKS):
         with one_thread(), contextlib.redirect_stderr(io.StringIO()):
