@@ -95,17 +95,40 @@ class _Compiled(torch.autograd.Function):
 
 
 @kernel
+def by_action(actions: Any, count: int) -> tuple[Any, Any]:
+    """The rows in order of their action, and where each action's begin. Those then share one matrix product."""
+    starts, order = np.zeros(count + 2, np.int64), np.empty(len(actions), np.int64)
+    for action in actions:
+        starts[action + 2] += 1
+    for action in range(count):
+        starts[action + 2] += starts[action + 1]
+    for row, action in enumerate(actions):
+        order[starts[action + 1]] = row
+        starts[action + 1] += 1
+    return order, starts
+
+
+@kernel
+def gather(source: Any, order: Any, out: Any) -> None:
+    for row in range(len(order)):
+        given, taken = source[order[row]], out[row]
+        for i in range(len(taken)):
+            taken[i] = given[i]
+
+
+@kernel
 def _select(hidden: Any, weight: Any, action: Any, bias: Any) -> Any:
-    heads, _, count, width = weight.shape
-    out = np.empty((len(hidden), heads, count), np.float32)
-    for row, head in np.ndindex(len(hidden), heads):
-        x, w, b, result = hidden[row], weight[head, action[row]], bias[head, action[row]], out[row, head]
-        for j in range(0, count, 4):  # four sums at once hide each other's latency
-            k, m, n = min(j + 1, count - 1), min(j + 2, count - 1), min(j + 3, count - 1)
-            p, q, r, s = b[j], b[k], b[m], b[n]
-            for i in range(width):
-                p, q, r, s = p + x[i] * w[j, i], q + x[i] * w[k, i], r + x[i] * w[m, i], s + x[i] * w[n, i]
-            result[j], result[k], result[m], result[n] = p, q, r, s
+    heads, actions, count, _ = weight.shape
+    order, starts = by_action(action, actions)
+    ordered, out = np.empty(hidden.shape, np.float32), np.empty((len(hidden), heads, count), np.float32)
+    gather(hidden, order, ordered)
+    for taken, head in np.ndindex(actions, heads):
+        begin, end = starts[taken], starts[taken + 1]
+        if begin < end:
+            sums = np.dot(ordered[begin:end], weight[head, taken].T)
+            for row in range(len(sums)):
+                for n in range(count):
+                    out[order[begin + row], head, n] = sums[row, n] + bias[head, taken, n]
     return out
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rsq.jit import kernel
 from rsq.losses.pinball import loss_and_gradient
-from rsq.policy.network import ADVANTAGE
+from rsq.policy.network import ADVANTAGE, by_action, gather
 
 VARIANCE_FLOOR = 1e-5  # nn.LayerNorm's
 ZERO, ONE = np.float32(0), np.float32(1)
@@ -49,18 +49,18 @@ def descend(layout: Layout, flat: Flat, loss: Any, adam: Any, batches: Any, step
     each = 4 if layout.normed else 2
     for batch in range(max(1, len(inputs))):
         if len(inputs):
-            order, starts = _by_action(actions[batch], layout.shape[1])
-            _gather(inputs[batch], order, room[0][1])
+            order, starts = by_action(actions[batch], layout.shape[1])
+            gather(inputs[batch], order, room[0][1])
             for i in range(layers):
                 sums, out = room[i + 1][0], room[i + 1][1]
                 np.dot(room[i][1], values[each * i].reshape(out.shape[1], -1).T, sums)
-                _rectify(sums, values[each * i + 1 : each * (i + 1)], scales[i], out)
+                rectify(sums, values[each * i + 1 : each * (i + 1)], scales[i], out)
             last = values[each * layers :], slopes[each * layers :], room[-1][1], room[-1][2]
             losses[batch] = _regress(layout.shape, last, order, starts, targets[batch], loss)
             for i in range(layers - 1, -1, -1):
                 sums, out, pulls, first = room[i + 1][0], room[i + 1][1], room[i + 1][2], each * i
                 own, own_slopes = values[first + 1 : first + each], slopes[first + 1 : first + each]
-                _unrectify(sums, own, own_slopes, scales[i], out, pulls)
+                unrectify(sums, own, own_slopes, scales[i], out, pulls)
                 np.dot(pulls.T, room[i][1], slopes[first].reshape(out.shape[1], -1))
                 if i:
                     np.dot(pulls, values[first].reshape(out.shape[1], -1), room[i][2])
@@ -70,29 +70,7 @@ def descend(layout: Layout, flat: Flat, loss: Any, adam: Any, batches: Any, step
 
 
 @kernel
-def _by_action(actions: Any, count: int) -> tuple[Any, Any]:
-    """The rows in order of their action, and where each action's begin. Those then share one matrix product."""
-    starts, order = np.zeros(count + 2, np.int64), np.empty(len(actions), np.int64)
-    for action in actions:
-        starts[action + 2] += 1
-    for action in range(count):
-        starts[action + 2] += starts[action + 1]
-    for row, action in enumerate(actions):
-        order[starts[action + 1]] = row
-        starts[action + 1] += 1
-    return order, starts
-
-
-@kernel
-def _gather(source: Any, order: Any, out: Any) -> None:
-    for row in range(len(order)):
-        given, taken = source[order[row]], out[row]
-        for i in range(len(taken)):
-            taken[i] = given[i]
-
-
-@kernel
-def _rectify(sums: Any, parameters: Any, scales: Any, out: Any) -> None:
+def rectify(sums: Any, parameters: Any, scales: Any, out: Any) -> None:
     """With a gain and a shift after the bias, it leaves `sums` standardised, by the `scales` of their rows."""
     bias, gain, shift = parameters[0], parameters[len(parameters) // 2], parameters[-1]
     width = np.float32(sums.shape[1])
@@ -116,8 +94,8 @@ def _rectify(sums: Any, parameters: Any, scales: Any, out: Any) -> None:
 
 
 @kernel
-def _unrectify(standard: Any, parameters: Any, slopes: Any, scales: Any, out: Any, pulls: Any) -> None:
-    """Turns `pulls` on what `_rectify` gave into those on what it was given."""
+def unrectify(standard: Any, parameters: Any, slopes: Any, scales: Any, out: Any, pulls: Any) -> None:
+    """Turns `pulls` on what `rectify` gave into those on what it was given."""
     gain, width = parameters[len(slopes) // 2], np.float32(out.shape[1])
     of_bias, of_gain, of_shift = slopes[0], slopes[len(slopes) // 2], slopes[-1]
     for each in slopes:
@@ -146,7 +124,7 @@ def _regress(shape: Any, last: Any, order: Any, starts: Any, targets: Any, loss:
     rows, width = hidden.shape
     weights = np.empty((actions + 1, heads * count, width), np.float32)  # of each action, and room for a gradient
     predicted, wanted = np.empty((rows, heads * count), np.float32), np.empty((rows, heads * count), np.float32)
-    _gather(targets.reshape(rows, -1), order, wanted)
+    gather(targets.reshape(rows, -1), order, wanted)
     for action in range(actions):
         begin, end = starts[action], starts[action + 1]
         if begin < end:

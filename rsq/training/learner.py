@@ -20,6 +20,7 @@ from rsq.training.compiled import Compiled, is_compiled, regression_share
 from rsq.training.prediction import OnDemand
 from rsq.training.schedule import Schedule
 from rsq.training.targets import Rows, acting, bounds_of, with_targets
+from rsq.training.torso import compile_torsos
 
 TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more would fall out of the cache
 ASTRAY = 10  # a prediction has diverged if it is out of bounds by so many times their width, plus a unit
@@ -59,6 +60,8 @@ class Learner(LightningModule):
         vars(self).update(agent=agent, judging=views[0], driving=views[1])  # not as submodules, to be moved and saved
         self.adam = torch.optim.Adam(online.parameters(), fused=True)
         self.is_compiled, self.compiled = is_compiled(agent.options, agent.loss, device), list[Compiled]()
+        for each in (self.target, *filter(None, views)) if self.is_compiled else ():
+            compile_torsos(each)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.adam
