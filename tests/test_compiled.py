@@ -16,6 +16,7 @@ from rsq.run import Run
 from rsq.storage import load_tensors
 from rsq.training import learner
 from rsq.training.compiled import Compiled, only_regresses
+from rsq.training.torso import CompiledTorso
 
 ACTOR = [*QUICK, "env.id=Pendulum-v1", "env.max_steps=100", "train.frames=2000", "train.frames_per_update=4"]
 ACTOR += ["network.hidden=[16]", "train.batch=16", "network.critics=2", "loss.budget=null", "eval.episodes=0"]
@@ -57,6 +58,23 @@ def test_it_takes_the_steps_of_autograd_and_adam(hidden, normed, dueling, shape,
     assert losses == pytest.approx([plain(index) for index in range(1, 6)], rel=1e-4)
     torch.testing.assert_close(network.state_dict(), twin.state_dict(), rtol=1e-4, atol=1e-5)
     torch.testing.assert_close(adam.state_dict()["state"], twins_adam.state_dict()["state"], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("normed", [True, False])
+@pytest.mark.parametrize("learns", [True, False])
+@pytest.mark.parametrize("rows", [1, 300])
+def test_the_compiled_torso_gives_the_values_and_slopes_of_the_plain_one(normed, learns, rows):
+    torch.manual_seed(0)
+    plain = Mlp(hidden=[13, 9], layer_norm=normed).build(6).requires_grad_(learns)
+    for each in plain.parameters():
+        each.data += 0.3 * torch.randn_like(each)
+    compiled, inputs, pulls = CompiledTorso(plain), torch.randn(6, rows).T.requires_grad_(), torch.randn(rows, 9)
+    assert compiled.state_dict().keys() == plain.state_dict().keys()
+    with torch.no_grad():
+        torch.testing.assert_close(compiled(inputs), plain(inputs))
+    wanted = [inputs, *plain.parameters()] if learns else [inputs]
+    slopes = (torch.autograd.grad(each(inputs), wanted, pulls) for each in (compiled, plain))
+    torch.testing.assert_close(*slopes, rtol=1e-4, atol=1e-4)
 
 
 def test_a_loss_with_another_gradient_is_left_to_autograd():

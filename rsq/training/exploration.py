@@ -35,10 +35,13 @@ class Exploration:
 
     def start_round(self, epsilon: float, noise: float, seed: list[int], persistent: bool) -> None:
         self.epsilon, self.noise, self.random, self.persistent = epsilon, noise, np.random.default_rng(seed), persistent
+        self._episodes = np.zeros(0)  # those whose weights are known
 
     def __call__(self, step: TensorDictBase) -> TensorDictBase:
         episodes, masks = step["episode"].numpy(), step.get("mask", None)
-        weights = self.weights(self._draws(step["episode"]))
+        if not np.array_equal(episodes, self._episodes):
+            self._episodes, self._weights = episodes.copy(), self.weights(self._draws(step["episode"]))
+        weights = self._weights
         (greedy, axes), (last, age) = self.greedy(step["observation"], weights, masks), self.held.numpy()
         explores, holds = self.random.random((2, len(greedy)))
         any_choice = self.random.integers(len(self.actions), size=len(greedy))

@@ -52,7 +52,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         recipe = recipe.suited_to(traits)
         env = env.model_copy(update={"count": min(env.count, recipe.env.count)})
         train, config = recipe.train, recipe.model_dump(mode="json")
-        schedule = Schedule(train, env.count, env.action_repeat, traits.pixels)
+        schedule = Schedule(train, env.count, env.action_repeat, traits)
         batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, train.threads)))
         torch.manual_seed(recipe.seed)
         agent = Agent(batch.spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)

@@ -2,10 +2,11 @@
 
 import math
 
+from rsq.envs.defaults import Traits
 from rsq.recipe.model import Train
 
 EPOCHS = 100
-ROUND_UPDATES = 32  # enough to hide the overheads of TorchRL and Lightning
+ROUND_UPDATES, ROUND_ROWS = 32, 12_288  # enough to hide the overheads of TorchRL and Lightning
 ROUND_PIXELS = 25_000_000  # in a round's sample, each of which takes 10 bytes
 FRAMES_PER_COPY = 2000  # no more copies than can each play a few episodes
 FRAMES_PER_LANE = 500  # with lanes, fewer will do: each message to a worker should carry several steps
@@ -20,11 +21,12 @@ class Schedule:
     buffer needs room for `capacity` transitions.
     """
 
-    def __init__(self, train: Train, most_copies: int, action_repeat: int, pixels: int = 0) -> None:
+    def __init__(self, train: Train, most_copies: int, action_repeat: int, traits: Traits) -> None:
         assert train.frames and train.frames_per_update
         self._train, self._repeat, self.total, self.frames = train, action_repeat, train.frames, 0
-        room = ROUND_PIXELS // max(1, pixels * train.batch)
-        updates = max(1, min(ROUND_UPDATES, room, train.frames // train.frames_per_update // EPOCHS))
+        room = ROUND_PIXELS // max(1, traits.pixels * train.batch)
+        room = min(room, train.frames // train.frames_per_update // EPOCHS)
+        updates = max(1, min(ROUND_UPDATES, room))
         decisions = math.ceil(min(updates * train.frames_per_update, train.frames) / action_repeat)
         least_steps = 3 * train.multistep - 2  # a round's end cuts the last multi-step sums short
         if 1 < train.lanes <= min(most_copies, train.frames // FRAMES_PER_LANE):
@@ -35,6 +37,8 @@ class Schedule:
             most = max(1, min(most_copies, train.frames // FRAMES_PER_COPY, decisions // least_steps))
             self.copies = next(count for count in range(most, 0, -1) if decisions % count <= decisions / 100)
             self.steps = decisions // self.copies
+        if not (traits.axes or traits.pixels):  # within a round, an actor does not see its critics learn
+            self.steps *= max(1, min(room, ROUND_ROWS // train.batch) // updates)
         self.updates = max(1, round(self.copies * self.steps * action_repeat / train.frames_per_update))
         self.capacity = max(self.copies * self.steps, min(train.buffer, self.total + self.copies * self.steps))
 
