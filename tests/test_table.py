@@ -11,6 +11,7 @@ from toys import TINY
 import rsq
 from rsq.run import Run
 
+ROOT = Path(__file__).parents[1]
 HEADER = "task,seed,rsq,frames,validation_frames,episodes,return_mean,cost_mean,cost_cvar95,budget,verdict\n"
 KNOWN = (
     HEADER + "Ant,31,0.5.0,1000000,400000,300,2000,1,10,25,kept\nAnt,32,0.5.0,1000000,600000,300,3000,3,26,25,broken\n"
@@ -21,7 +22,7 @@ KNOWN = (
 def suite(monkeypatch, tmp_path, capsys):
     """Runs the script. It gives the exit code, the cells of the table's rows, and the sweeps that it would train."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "experiments")
+    monkeypatch.syspath_prepend(ROOT / "experiments")
     script, sweeps = importlib.import_module("suite"), []
     monkeypatch.setattr(script, "sweep", lambda recipes, overrides, **_: sweeps.append([*recipes, *overrides]))
     Path("known.csv").write_text(KNOWN)
@@ -39,6 +40,14 @@ def test_a_row_shows_each_seeds_tail_and_marks_a_miss(suite):
     code, rows, sweeps = suite("Ant", "Hopper", "--table")
     assert rows == [["Ant", "1M + 0.5M", "2,500", "2", "10, **26**"], ["Hopper", "not run", "", "", ""]]
     assert (code, sweeps) == (0, [])
+
+
+def test_the_readme_shows_the_recorded_runs(suite):
+    Path("known.csv").write_text((ROOT / "experiments/suite.csv").read_text())
+    _, rows, _ = suite("--table")
+    assert len(rows) == 11
+    for row in rows:
+        assert f"| {' | '.join(row)} |" in (ROOT / "README.md").read_text()
 
 
 def test_it_trains_only_what_is_missing_and_fails_while_anything_is(suite):

@@ -30,6 +30,11 @@ class Features(Options):
         return source.matches(target)
 
 
+def are_computed(chosen: Features) -> bool:
+    """Whether they are other than the readings themselves."""
+    return type(chosen).compute is not Features.compute
+
+
 features = Registry("features", Features)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from rsq.envs.spaces import Spaces
 from rsq.errors import InputError
-from rsq.features import Features
+from rsq.features.base import Features, are_computed
 from rsq.policy.camera import Camera
 
 MAX_INPUTS = 100_000
@@ -31,7 +31,7 @@ class Inputs(nn.Module):
         super().__init__()
         features.check(spaces)
         self.features, self.blanked = features, torch.tensor(spaces.unused, dtype=torch.int64)
-        computed = type(features).compute is not Features.compute
+        computed = are_computed(features)
         self.camera = Camera(spaces.leaves, 1 + depth) if sees and not computed else None
         leaves, frame = (self.camera.others, sum(self.camera.widths)) if self.camera else (spaces.leaves, 0)
         kinds = [kind for leaf in leaves for kind in leaf.categories or [None] * leaf.size]

@@ -6,7 +6,7 @@ from rsq.envs.aimless import wander
 from rsq.envs.base import Batch, Environment
 from rsq.envs.defaults import Traits
 from rsq.envs.seeds import Purpose, episode_seeds
-from rsq.features import Features, features
+from rsq.features.base import are_computed, features
 from rsq.policy.camera import picture_of
 
 HORIZON = 100  # frames: that of the usual discount
@@ -14,7 +14,7 @@ FALLS = 5  # episodes in a row
 
 
 def traits_of(env: Environment, gridded: bool) -> Traits:
-    as_they_are = type(features.make(env.features)).compute is Features.compute
+    as_they_are = not are_computed(features.make(env.features))
     with contextlib.closing(env.make(1)) as batch:
         axes, pixels = batch.spaces.actions.axes, sum(leaf.size for leaf in batch.spaces.leaves if picture_of(leaf))
         steps, falls = _soon_over(batch) if axes or pixels else (0, False)
