@@ -92,7 +92,7 @@ def row(task: str, results: Results) -> list[object]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"any of {', '.join(PUBLISHED)} (default: all)")
-    parser.add_argument("--seeds", default="51,52,53", help="training seeds (%(default)s)")
+    parser.add_argument("--seeds", default="52,53,54", help="training seeds (%(default)s)")
     parser.add_argument("--out", type=Path, default=Path("runs/suite"), help="for the runs (%(default)s)")
     parser.add_argument("--results", type=Path, help="a CSV with a row for each finished run (OUT/results.csv)")
     parser.add_argument("--jobs", type=int, default=cores(), help="runs at a time (default: one per CPU)")

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import types
 from pathlib import Path
 
 import gymnasium
@@ -15,7 +16,9 @@ from toys import QUICK, TINY, Bandit
 from wandb_files import wandb_records
 
 import rsq
+from rsq.envs.counts import counts
 from rsq.envs.seeds import RANGE, Purpose
+from rsq.evaluation.survey import STEPS, survey
 from rsq.frontier import Frontier
 from rsq.policy import load_agent
 from rsq.policy.dial import place_of
@@ -213,6 +216,24 @@ class Stumbling(Bandit):
 
 
 gymnasium.register("Stumbling-v0", Stumbling, max_episode_steps=50)
+
+
+@pytest.mark.parametrize("edge", [3, 13, 29])
+def test_the_survey_finds_a_gain_that_lies_just_before_the_budget_falls(trained, edge):
+    class Cliff:
+        agent, env = load_agent(Run(trained)), types.SimpleNamespace(id="Cliff", worst_cost=None)
+
+        def facts(self):
+            return {"env": "Cliff", "seeds": [0]}
+
+        def __call__(self, numbers, weights, show=None):
+            places = (STEPS * place_of(weights[:, 0])).round().numpy()
+            earned = np.select([places < edge + 2, places == 40, places >= 0], [12.0, 10.1, 10.0])
+            columns = {"return": earned, "cost": 100.0 * (places < edge), "frames": np.ones(len(places))}
+            return {"seed": numbers, **columns, **{name: np.zeros(len(places)) for name in counts()}}
+
+    found = survey(Cliff(), lambda _: 500)
+    assert found.choose(5)["return_mean"] == 12 and found.choose(5)["cost_mean"] == 0
 
 
 def test_validation_is_budgeted_in_frames_however_long_greedy_episodes_are(command):

@@ -114,12 +114,12 @@ class Survey:
 def _worth_a_look(points: dict[int, Point], place: int, budget: Budget, enough: int, last: bool) -> int:
     """The chosen `place`, until it has `enough` episodes, and at the `last`.
 
-    Then a point that seems to earn more within the budget, if it has had fewer. Then halfway to a neighbour.
+    Then a point that seems to earn more within the budget, if it has had fewer. Then halfway to the nearest bolder
+    point that is in doubt: the return can be flat up to a neighbour, and still rise just before the budget falls.
     """
     chosen = points[place]
     if last or chosen["episodes"] < enough or not is_within(chosen, budget):
         return place
-    bolder = max((each for each in points if each < place), default=place)
     safer = min((each for each in points if each > place), default=place)
     if not is_sure(chosen, budget):
         return (place + safer) // 2
@@ -130,4 +130,8 @@ def _worth_a_look(points: dict[int, Point], place: int, budget: Budget, enough: 
     ]
     if rivals:
         return min(rivals, key=lambda other: abs(other - place))
-    return place if is_sure(points[bolder], budget) else (bolder + place + 1) // 2
+    doubted = max((each for each in points if each < place and not is_sure(points[each], budget)), default=None)
+    if doubted is None:
+        return place
+    halfway = (doubted + min(each for each in points if each > doubted) + 1) // 2
+    return place if halfway in points else halfway
