@@ -16,7 +16,7 @@ BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
 BEFORE_FORMAT_4: dict[str, dict[str, Any]] = {
     "env": {"worst_cost": None},
     "network": {"critics": 1},
-    "train": {"lanes": 1, "noise": 0.2, "focus": 0.0},
+    "train": {"lanes": 1, "noise": 0.2, "focus": 0.0, "optimiser": "adam"},
 }
 """The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""
 CHANGED_DEFAULTS = [
@@ -24,7 +24,7 @@ CHANGED_DEFAULTS = [
     *("env.count", "env.shaping", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
     *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
     *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation", "ramp")),
-    *("env.grid", "train.focus", "train.lanes"),
+    *("env.grid", "train.focus", "train.lanes", "train.optimiser"),
 ]
 """Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""
 

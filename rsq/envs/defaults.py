@@ -65,8 +65,9 @@ def for_an_actor(frames: int, traits: Traits) -> Defaults:
     A sum of several steps ties an actor to the gait that collected it, but shows it a fall in time.
     """
     pace = max(2, min(8, frames // ENOUGH_UPDATES))
-    steps = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
-    steps["multistep"], critics = 3 if traits.falls else 1, 2 if traits.axes >= MANY_AXES else 1
+    steps: dict[str, Any] = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
+    steps |= {"optimiser": "soap", "multistep": 3 if traits.falls else 1}
+    critics = 2 if traits.axes >= MANY_AXES else 1
     buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
     return {
         "env": {"count": 16, "ramps": False},

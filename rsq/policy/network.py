@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -74,6 +74,10 @@ class QuantileNetwork(nn.Module):
         if self.dueling:  # summed as weights, which are fewer than a batch's outputs
             weight = torch.add(self.state_value, weight.view(*self.shape, -1) + self.advantage, alpha=ADVANTAGE)
         return Outputs(self.body(inputs), weight, self.bias, self.shape)
+
+    @property
+    def critics(self) -> list[Self]:
+        return [self]
 
     def propose(self, inputs: Tensor) -> Tensor:
         return inputs[:, :0]

@@ -38,8 +38,10 @@ class Train(Options):
     """Discount per frame."""
     multistep: int = Field(default=3, ge=1, le=64)
     """Decisions whose costs are summed before bootstrapping."""
+    optimiser: Literal["adam", "soap"] = "adam"
+    """`soap` turns Adam's steps to suit each weight matrix. An update takes longer, and learns more."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
-    """Adam's step size."""
+    """The optimiser's step size."""
     decay: Share = 0.67
     """The closing share of training, over which the step size falls to nearly zero."""
     target_every: int = Field(default=32, ge=1)

@@ -76,7 +76,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
             validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), experience.lend)
         )
         steering = Steering(agent, schedule, train, validate)
-        parts = {"agent": agent, "learner": learner, "optimiser": learner.adam, "experience": experience}
+        parts = {"agent": agent, "learner": learner, "optimiser": learner.optimiser, "experience": experience}
         parts |= {"replay": replay, "calibration": calibration, "steering": steering, "metrics": rows}
         checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, agent, steering.position)
 

@@ -1,6 +1,7 @@
 """Action-value iteration, as a LightningModule. The next action is the best of a list, or an actor's."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -19,9 +20,11 @@ from rsq.training.callbacks.metrics import log
 from rsq.training.compiled import Compiled, is_compiled, regression_share
 from rsq.training.prediction import OnDemand
 from rsq.training.schedule import Schedule
+from rsq.training.soap import Soap
 from rsq.training.targets import Rows, acting, bounds_of, with_targets
 from rsq.training.torso import compile_torsos
 
+OPTIMISERS: dict[str, Any] = {"adam": functools.partial(torch.optim.Adam, fused=True), "soap": Soap}
 TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more would fall out of the cache
 ASTRAY = 10  # a prediction has diverged if it is out of bounds by so many times their width, plus a unit
 ACTOR_EVERY = 2  # gradient steps
@@ -58,17 +61,17 @@ class Learner(LightningModule):
             (online.sharing("critics"), online.sharing("actor")) if isinstance(online, ActorCritic) else (online, None)
         )
         vars(self).update(agent=agent, judging=views[0], driving=views[1])  # not as submodules, to be moved and saved
-        self.adam = torch.optim.Adam(online.parameters(), fused=True)
+        self.optimiser = OPTIMISERS[options.optimiser](online.parameters())
         self.is_compiled, self.compiled = is_compiled(agent.options, agent.loss, device), list[Compiled]()
         for each in (self.target, *filter(None, views)) if self.is_compiled else ():
             compile_torsos(each)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.adam
+        return self.optimiser
 
     def on_train_start(self) -> None:
-        critics: Any = self.online.critics if self.driving else [self.online]
-        self.compiled = [Compiled(each, self.agent.loss, self.adam) for each in critics if self.is_compiled]
+        critics: Any = self.online.critics
+        self.compiled = [Compiled(each, self.agent.loss, self.optimiser) for each in critics if self.is_compiled]
 
     def on_train_batch_start(self, *_: Any) -> None:
         self.weight = float(self.agent.weight.mean())
@@ -78,7 +81,7 @@ class Learner(LightningModule):
 
     def training_step(self, sample: TensorDict, _: int) -> None:
         """A round: one gradient step for each batch of `sample`."""
-        self.adam.param_groups[0]["lr"] = self.schedule.learning_rate()
+        self.optimiser.param_groups[0]["lr"] = self.schedule.learning_rate()
         columns: dict[str, Any] = dict(sample.items())
         losses = self._at_once(columns) if self.compiled and not self.hooked else self._step_by_step(columns)
         self.losses = {name: sum(each[name] for each in losses) / len(losses) for name in losses[0]}
@@ -107,9 +110,9 @@ class Learner(LightningModule):
         regressed = self.beside(regress)
         for start in range(first * size, len(columns["action"]), ACTOR_EVERY * size) if self.driving else ():
             own = (columns[name][start : start + size] for name in ("inputs", "weight", "mask") if name in columns)
-            self.adam.zero_grad()
+            self.optimiser.zero_grad()
             self._actor_loss(*own).backward()
-            self.adam.step()
+            self.optimiser.step()
         return regressed()
 
     def _step_by_step(self, columns: dict[str, Tensor]) -> list[dict[str, float]]:
@@ -192,7 +195,11 @@ class Learner(LightningModule):
             rest = terms["total"] - (share := regression_share(self.agent.loss, self.weight)) * terms["quantile"]
             terms["total"] = float(rest) + share * self.losses["quantile"]
         terms |= self.losses
-        metrics = {"updates": self.updates, "epsilon": self.epsilon, "learning_rate": self.adam.param_groups[0]["lr"]}
+        metrics = {
+            "updates": self.updates,
+            "epsilon": self.epsilon,
+            "learning_rate": self.optimiser.param_groups[0]["lr"],
+        }
         metrics |= {f"loss/{name}": value for name, value in terms.items()}
         metrics["cost_to_go"] = float(outputs.of(action)[:, TASK].mean()) * float(self.agent.units[TASK])
         risks = risks.mean(0).cpu() * self.agent.units[VIOLATION:]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rsq.jit import kernel
+from rsq.policy.actor import ActorCritic
 from rsq.training.backprop import rectify, unrectify
 
 BLOCK = 256  # rows that stay within the cache
@@ -18,16 +19,20 @@ class CompiledTorso(nn.Sequential):
     def __init__(self, plain: Any) -> None:
         super().__init__(*plain)
         self.flat = tuple(self.parameters())
-        self.each = 4 if any(isinstance(layer, nn.LayerNorm) for layer in self) else 2
+        self.each = 4 if is_normed(self) else 2
 
     def forward(self, input: Tensor) -> Tensor:
         return _Passes.apply(input, self.each, torch.is_grad_enabled(), *self.flat)
 
 
+def is_normed(torso: nn.Module) -> bool:
+    return any(isinstance(layer, nn.LayerNorm) for layer in torso.children())
+
+
 def compile_torsos(network: Any) -> None:
-    for each in getattr(network, "critics", [network]):
+    for each in network.critics:
         each.body = CompiledTorso(each.body)
-    if hasattr(network, "actor"):
+    if isinstance(network, ActorCritic):
         network.actor[0] = CompiledTorso(network.actor[0])
 
 
