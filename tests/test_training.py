@@ -9,10 +9,13 @@ from tensordict import TensorDict
 from toys import QUICK
 
 import rsq
+from rsq.envs.defaults import Traits
 from rsq.policy import load_agent
+from rsq.recipe.model import Train
 from rsq.run import Run
 from rsq.training.calibration import cost_units
 from rsq.training.replay import ANY_WEIGHT, transitions
+from rsq.training.schedule import Schedule
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
 ARENA = ["eval.episodes=0", "wandb.mode=disabled", "train.frames=60000", "train.frames_per_update=200"]
@@ -198,3 +201,12 @@ def test_it_trains_and_scores_on_the_real_simulator(arena_run, tmp_path, task):
     (score,) = Run(run).scores()
     assert (score["env"], score["per_episode"]["frames"]) == (task, [1000])
     assert not torch.equal(weights(run), weights(arena_run))
+
+
+def test_small_batches_get_longer_rounds_of_the_same_copies_and_pace_but_not_with_an_actor():
+    def rounds(batch, traits):
+        schedule = Schedule(Train(frames=10**6, frames_per_update=10, batch=batch), 8, 1, traits)
+        return schedule.copies, schedule.steps, schedule.updates
+
+    assert rounds(1024, Traits()) == rounds(128, Traits(axes=1)) == (8, 40, 32)
+    assert rounds(128, Traits()) == (8, 120, 96)

@@ -37,7 +37,9 @@ class Schedule:
             most = max(1, min(most_copies, train.frames // FRAMES_PER_COPY, decisions // least_steps))
             self.copies = next(count for count in range(most, 0, -1) if decisions % count <= decisions / 100)
             self.steps = decisions // self.copies
-        if not (traits.axes or traits.pixels):  # within a round, an actor does not see its critics learn
+        # Small batches get longer rounds, of the same copies, whose number a checkpoint holds. Not so with an actor,
+        # which does not see its critics learn within a round.
+        if not (traits.axes or traits.pixels):
             self.steps *= max(1, min(room, ROUND_ROWS // train.batch) // updates)
         self.updates = max(1, round(self.copies * self.steps * action_repeat / train.frames_per_update))
         self.capacity = max(self.copies * self.steps, min(train.buffer, self.total + self.copies * self.steps))

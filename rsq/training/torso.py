@@ -73,7 +73,10 @@ def _forward(given: Any, weight: Any, others: Any, block: int) -> tuple[Any, Any
 def _backward(
     given: Any, weight: Any, others: Any, standard: Any, scales: Any, out: Any, pulls: Any, learns: bool, passes: bool
 ) -> tuple[Any, Any, Any]:
-    """The pulls on what was `given` if it `passes` them on, and the parameters' slopes if it `learns`."""
+    """The pulls on what was `given` if it `passes` them on, and the parameters' slopes if it `learns`.
+
+    Numba needs an array in either case: what was not asked for is one that was at hand.
+    """
     slopes, rows = np.empty_like(others), range(len(others))
     unrectify(standard, [others[i] for i in rows], [slopes[i] for i in rows], scales, out, pulls)
     return np.dot(pulls, weight) if passes else pulls, np.dot(pulls.T, given) if learns else weight, slopes

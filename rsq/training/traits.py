@@ -17,16 +17,16 @@ def traits_of(env: Environment, gridded: bool) -> Traits:
     as_they_are = not are_computed(features.make(env.features))
     with contextlib.closing(env.make(1)) as batch:
         axes, pixels = batch.spaces.actions.axes, sum(leaf.size for leaf in batch.spaces.leaves if picture_of(leaf))
-        steps, falls = _soon_over(batch) if axes or pixels else (0, False)
+        steps, falls = _soon_over(batch, FALLS if axes and not batch.sole else 1) if axes or pixels else (0, False)
         return Traits(axes, pixels * as_they_are, steps, batch.spaces.readings * bool(axes), gridded, falls)
 
 
-def _soon_over(batch: Batch) -> tuple[int, bool]:
+def _soon_over(batch: Batch, episodes: int) -> tuple[int, bool]:
     """The frames of an episode of random actions whose time runs out within the horizon, and whether all end there.
 
-    A sole instance plays just one, and to its end.
+    A sole instance plays to the end.
     """
-    for seed in episode_seeds(Purpose.TRAINING, 0, 1 if batch.sole else FALLS).tolist():
+    for seed in episode_seeds(Purpose.TRAINING, 0, episodes).tolist():
         frames = 0
         for *_, step in wander(batch, 0, seed):
             frames += int(step.frames[0])
