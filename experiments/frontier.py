@@ -40,4 +40,4 @@ def _dialled(runs: list[Path], budget: float) -> list[str]:
 
 
 def _cells(row: Row) -> list[str]:
-    return [" ".join(tables.cell(row, name)).strip() for name in COLUMNS]
+    return [tables.cell(row, name)[0] for name in COLUMNS]

@@ -16,7 +16,14 @@ BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
 BEFORE_FORMAT_4: dict[str, dict[str, Any]] = {
     "env": {"worst_cost": None},
     "network": {"critics": 1},
-    "train": {"lanes": 1, "noise": 0.2, "focus": 0.0, "optimiser": "adam"},
+    "train": {
+        "lanes": 1,
+        "noise": 0.2,
+        "focus": 0.0,
+        "optimiser": "adam",
+        "multistep_until": 1.0,
+        "pessimism_from": 0.0,
+    },
 }
 """The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""
 CHANGED_DEFAULTS = [
@@ -24,7 +31,8 @@ CHANGED_DEFAULTS = [
     *("env.count", "env.shaping", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
     *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
     *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation", "ramp")),
-    *("env.grid", "train.focus", "train.lanes", "train.optimiser"),
+    *("loss.kappa", "network.critics"),
+    *("env.grid", "train.focus", "train.lanes", "train.optimiser", "train.multistep_until", "train.pessimism_from"),
 ]
 """Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""
 

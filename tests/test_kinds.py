@@ -139,14 +139,28 @@ class Stopwatch(Task):
 
 
 @pytest.mark.parametrize(
-    ("robot", "multistep", "critics"),
-    [("Swimmer", 1, 1), ("Hopper", 3, 1), ("HalfCheetah", 1, 2), ("Ant", 1, 2), ("Walker2d", 3, 2)],
+    ("robot", "multistep", "critics", "pessimism_from"),
+    [("Swimmer", 1, 1, 0), ("Hopper", 3, 2, 0.33), ("HalfCheetah", 1, 2, 0), ("Ant", 1, 2, 0), ("Walker2d", 3, 2, 0)],
 )
-def test_a_robot_that_falls_sums_several_steps_and_many_axes_get_two_critics(robot, multistep, critics):
+def test_falls_and_many_axes_decide_the_steps_of_a_sum_and_the_critics(robot, multistep, critics, pessimism_from):
     recipe = load_recipe("rho095", [f"env.id=Safety{robot}Velocity-v1"])
     with recipe.env.opened() as env:
-        suited = recipe.suited_to(traits_of(env, gridded=False))
+        suited = load_recipe(recipe.as_given()).suited_to(traits_of(env, gridded=False))
     assert (suited.train.multistep, suited.network.critics) == (multistep, critics)
+    assert (suited.train.optimiser, suited.train.pessimism_from) == ("soap", pessimism_from)
+
+
+def test_sums_of_several_steps_end_and_a_second_critic_gets_its_say_when_the_recipe_says():
+    def trained(out, *overrides):
+        options = ["train.frames=1280", "train.frames_per_update=64", "env.count=1", "train.keep_replay=true"]
+        return fit(Stopwatch, *SMALL, *options, "eval.episodes=0", *overrides, recipe="qr", out=out)
+
+    options = ["train.multistep=3", "train.multistep_until=0.5", "train.gamma=0.5", "network.critics=2"]
+    late, never = (trained(str(share), *options, f"train.pessimism_from={share}") for share in (0.5, 1))
+    discounts = load_tensors(max(late.checkpoints.glob("*.pt")))["replay"]["held"]["discount"]
+    assert discounts[:640].median() == 0.125 and set(discounts[640:].tolist()) == {0.5}
+    losses = [[row["loss/total"] for row in each.metrics()] for each in (late, never)]
+    assert losses[0][:9] == losses[1][:9] and losses[0][-1] != losses[1][-1]
 
 
 def test_most_of_an_actors_first_episodes_are_cut_short_and_none_is_ended_or_logged_there():

@@ -11,11 +11,13 @@ from toys import QUICK
 import rsq
 from rsq.envs.defaults import Traits
 from rsq.policy import load_agent
+from rsq.policy.dial import place_of, weight_at
 from rsq.recipe.model import Train
 from rsq.run import Run
 from rsq.training.calibration import cost_units
 from rsq.training.replay import ANY_WEIGHT, transitions
 from rsq.training.schedule import Schedule
+from rsq.training.weights import Weights
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
 ARENA = ["eval.episodes=0", "wandb.mode=disabled", "train.frames=60000", "train.frames_per_update=200"]
@@ -210,3 +212,13 @@ def test_small_batches_get_longer_rounds_of_the_same_copies_and_pace_but_not_wit
 
     assert rounds(1024, Traits()) == rounds(128, Traits(axes=1)) == (8, 40, 32)
     assert rounds(128, Traits()) == (8, 120, 96)
+
+
+def test_a_focus_keeps_near_the_steered_weight_and_opens_bolder_ones_as_training_closes():
+    schedule = Schedule(Train(frames=1000, frames_per_update=10), 8, 1, Traits(axes=1))
+    weights, draws = Weights(weight_at(torch.tensor([0.4])), schedule, True, 0.8), torch.linspace(0, 1, 1000)[:, None]
+    schedule.frames = 500
+    places = place_of(weights(draws))
+    assert places.min() == pytest.approx(0.3) and places.max() > 0.99 and (places < 0.501).float().mean() > 0.8
+    schedule.frames = 1000
+    assert weights(draws).min() == 0

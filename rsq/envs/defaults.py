@@ -7,6 +7,7 @@ Defaults: TypeAlias = dict[str, dict[str, Any]]
 GRID = 3  # values along each axis, where a Box of actions has to be a list
 ENOUGH_UPDATES = 6000
 MANY_AXES = 4
+FINDING = 0.33  # the share of training in which a robot that falls finds a gait
 
 
 class Traits(NamedTuple):
@@ -60,18 +61,21 @@ def for_a_list(frames: int) -> Defaults:
 
 
 def for_an_actor(frames: int, traits: Traits) -> Defaults:
-    """Layer normalisation and a slow target keep one critic steady, until many axes offer the actor its errors.
-
-    A sum of several steps ties an actor to the gait that collected it, but shows it a fall in time.
-    """
+    """Layer normalisation and a slow target keep one critic steady, until many axes offer the actor its errors."""
     pace = max(2, min(8, frames // ENOUGH_UPDATES))
-    steps: dict[str, Any] = {"frames_per_update": pace, "learning_rate": 1e-3, "target_every": 8, "target_mix": 0.15}
-    steps |= {"optimiser": "soap", "multistep": 3 if traits.falls else 1}
-    critics = 2 if traits.axes >= MANY_AXES else 1
+    steps = {"frames_per_update": pace, "optimiser": "soap", "learning_rate": 1e-3, "multistep": 1}
+    steps |= {"target_every": 8, "target_mix": 0.15}
     buffer = max(2000, min(1_000_000, 120_000_000 // max(1, traits.readings)))
-    return {
+    many = traits.axes >= MANY_AXES
+    suited: Defaults = {
         "env": {"count": 16, "ramps": False},
         "loss": {"blend": 0.1},
-        "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False, "critics": critics},
+        "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False, "critics": 1 + (many or traits.falls)},
         "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.8, "ramp": 0.1},
     }
+    if traits.falls:
+        # A sum of several steps shows a fall in time, but then holds the actor to the noisy gait that collected it.
+        suited["train"] |= {"multistep": 3, "multistep_until": FINDING}
+        suited["train"]["pessimism_from"] = 0.0 if many else FINDING  # or it would never dare to take a step
+        suited["loss"]["kappa"] = 0.01  # so that the large errors of a fall do not drown those of a gait
+    return suited

@@ -38,6 +38,10 @@ class Train(Options):
     """Discount per frame."""
     multistep: int = Field(default=3, ge=1, le=64)
     """Decisions whose costs are summed before bootstrapping."""
+    multistep_until: Share = 1.0
+    """The opening share of training whose transitions are such sums. Later ones are of one decision."""
+    pessimism_from: Share = 0.0
+    """The share of training from which the least hopeful of `network.critics` gives the target, and not the first."""
     optimiser: Literal["adam", "soap"] = "adam"
     """`soap` turns Adam's steps to suit each weight matrix. An update takes longer, and learns more."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
@@ -159,7 +163,7 @@ class Recipe(Options):
 
     def as_given(self) -> dict[str, Any]:
         """As plain data, without the values that `suited_to` may still change."""
-        suited = self.env.learning_defaults(self.train.frames or 1, Traits(axes=1, pixels=1, steps=1))
+        suited = self.env.learning_defaults(self.train.frames or 1, Traits(axes=1, pixels=1, steps=1, falls=True))
         plain, unset = self.env.learning_defaults(self.train.frames or 1, Traits()), {}
         for name in ("env", *plain, *suited):
             keys = {*plain.get(name, ()), *suited.get(name, ()), "grid"}

@@ -21,6 +21,7 @@ from rsq.training.schedule import EPOCHS, Schedule
 from rsq.training.weights import Weights
 
 SINGLE = 0.5  # the share of transitions that are cut to one decision, where many weights learn
+JITTER = 0.3  # the noise on a target's axes, as a share of exploration's
 WHOLE = 8  # one copy in so many, and so a sole one, plays every episode to its end
 CHUNK, CHUNK_VALUES = 1024, 500_000  # the most observations and values that are encoded at once, within the cache
 BARE = {"trust_policy": True, "track_traj_ids": False, "use_buffers": False, "auto_register_policy_transforms": False}
@@ -122,7 +123,7 @@ class Experience(Callback):
             "axes": sample.get("axes", jitter),
             "costs": (costs_of(sample) / self.agent.units).float(),
             "next_inputs": self.room[1],
-            "jitter": min(self.train.noise, self.schedule.noise()) / 2 * jitter,
+            "jitter": JITTER * min(self.train.noise, self.schedule.noise()) * jitter,
             "discount": (sample["discount"] * ~sample["terminated"]).float(),  # a time limit bootstraps
         }
         if self.agent.masked:  # where an episode has ended, a mask may allow nothing
@@ -140,7 +141,7 @@ class Experience(Callback):
             self.env.longest[np.arange(self.schedule.copies) % WHOLE > 0] = self.schedule.longest_episode()
         rollout, discount = self.collector.rollout(), self.train.gamma**self.agent.action_repeat
         single = torch.from_numpy(self.exploration.random.random(rollout.shape) < SINGLE * self.tied)
-        return transitions(rollout, discount, self.train.multistep, single)
+        return transitions(rollout, discount, self.schedule.multistep(), single)
 
     def _store(self, new: TensorDict) -> None:
         before, self.schedule.frames = self.schedule.frames, self.env.frames

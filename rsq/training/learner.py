@@ -143,7 +143,8 @@ class Learner(LightningModule):
         picker = self.judging if self.options.double else self.target
         while len(columns["action"]):
             count = size * min(every - self.updates % every, max(1, TARGET_ROWS // size))
-            rows = with_targets({name: each[:count] for name, each in columns.items()}, self.agent, picker, self.target)
+            own = {name: each[:count] for name, each in columns.items()}
+            rows = with_targets(own, self.agent, picker, self.target, self.schedule.critics())
             columns = {name: each[count:] for name, each in columns.items()}
             yield rows
             self.updates += len(rows.action) // size

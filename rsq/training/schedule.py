@@ -65,6 +65,13 @@ class Schedule:
         """In frames. A robot that has fallen on its back would otherwise fill the buffer, and learn to move there."""
         return max(SHORT_EPISODE * self._repeat, EPISODE_SHARE * self.frames) if self.ramp() < 1 else math.inf
 
+    def multistep(self) -> int:
+        return self._train.multistep if self.progress < self._train.multistep_until else 1
+
+    def critics(self) -> int | None:
+        """How many have a say in a target, if not all."""
+        return 1 if self.progress < self._train.pessimism_from else None
+
     def learning_rate(self) -> float:
         return self._train.learning_rate * max(FINAL_RATE, _rise(1 - self.progress, self._train.decay))
 

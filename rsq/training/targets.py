@@ -27,12 +27,15 @@ class Rows(NamedTuple):
 
 
 @torch.no_grad()
-def with_targets(own: dict[str, Tensor], agent: Agent, picker: Any, target: Any) -> Rows:
-    """For the columns of a sample. Every head follows the action of `picker`, as the least hopeful critic sees it."""
+def with_targets(own: dict[str, Tensor], agent: Agent, picker: Any, target: Any, most: int | None) -> Rows:
+    """For the columns of a sample.
+
+    Every head follows the action of `picker`, as the least hopeful of the first `most` critics sees it.
+    """
     inputs, weights = own["next_inputs"], own["weight"]
     with acting(picker):
         axes = (picker.propose(inputs) + own["jitter"]).clamp_(-1, 1)
-        critics, choices = target.judge(inputs, axes), inputs.new_zeros(len(inputs), dtype=torch.int64)
+        critics, choices = target.judge(inputs, axes, most), inputs.new_zeros(len(inputs), dtype=torch.int64)
         if picker.shape[1] > 1:
             picking = critics if picker is target else picker.judge(inputs, axes, 1)
             choices = agent.scores(picking[0], weights, own.get("next_mask")).argmin(-1)
