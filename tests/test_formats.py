@@ -104,3 +104,12 @@ def test_an_unfinished_run_resumes_to_its_end(command, old):
     assert [row["updates"] for row in after] == list(range(1, len(after) + 1))
     state = load_tensors(max(old.checkpoints.iterdir()))
     assert state["optimiser"]["state"][0]["step"] == len(after) and len(state["steering"]["checks"]) == 8
+
+
+@pytest.mark.parametrize("name", ["4-soap"])
+def test_an_unfinished_actor_goes_on_from_its_optimisers_state(command, old):
+    rows = old.metrics()
+    assert command("fit", "old/recipe.yaml", "--out", "old", "--resume").code == 0 and old.finished()
+    assert old.metrics()[: len(rows) - 1] == rows[:-1] and old.metrics()[-1]["updates"] == 99
+    state = load_tensors(max(old.checkpoints.iterdir()))["optimiser"]["state"]
+    assert {each["step"] for each in state.values()} == {99, 50}  # of the critics, and of the actor
