@@ -16,23 +16,17 @@ BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
 BEFORE_FORMAT_4: dict[str, dict[str, Any]] = {
     "env": {"worst_cost": None},
     "network": {"critics": 1},
-    "train": {
-        "lanes": 1,
-        "noise": 0.2,
-        "focus": 0.0,
-        "optimiser": "adam",
-        "multistep_until": 1.0,
-        "pessimism_from": 0.0,
-    },
+    "train": {"lanes": 1, "noise": 0.2, "focus": 0.0},
 }
+BEFORE_SOAP = {"optimiser": "adam", "multistep_until": 1.0, "pessimism_from": 0.0, "bold_focus": True}  # in `train`
 """The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""
 CHANGED_DEFAULTS = [
     *(f"{section}.{key}" for section, keys in BEFORE_FORMAT_3.items() for key in keys),
     *("env.count", "env.shaping", "loss.anchor", "loss.blend", "loss.penalty", "network.hidden", "network.quantiles"),
     *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
     *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation", "ramp")),
-    *("loss.kappa", "network.critics"),
-    *("env.grid", "train.focus", "train.lanes", "train.optimiser", "train.multistep_until", "train.pessimism_from"),
+    *("env.grid", "train.focus", "train.lanes", "loss.kappa", "network.critics"),
+    *(f"train.{key}" for key in BEFORE_SOAP),
 ]
 """Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""
 
@@ -45,6 +39,7 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
             settings["loss"] = _loss(settings["loss"])
         for name, values in BEFORE_FORMAT_4.items():
             settings[name] = values | settings[name]
+        settings["train"] = BEFORE_SOAP | settings["train"]
         shaping = settings["train"].pop("shaping", None)
         if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
             settings["env"]["shaping"] = shaping

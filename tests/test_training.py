@@ -214,11 +214,13 @@ def test_small_batches_get_longer_rounds_of_the_same_copies_and_pace_but_not_wit
     assert rounds(128, Traits()) == (8, 120, 96)
 
 
-def test_a_focus_keeps_near_the_steered_weight_and_opens_bolder_ones_as_training_closes():
+@pytest.mark.parametrize(("bold", "boldest"), [(True, 0.3), (False, 0.4)])
+def test_a_focus_keeps_near_the_steered_weight_and_opens_bolder_ones_as_training_closes(bold, boldest):
     schedule = Schedule(Train(frames=1000, frames_per_update=10), 8, 1, Traits(axes=1))
-    weights, draws = Weights(weight_at(torch.tensor([0.4])), schedule, True, 0.8), torch.linspace(0, 1, 1000)[:, None]
+    weights = Weights(weight_at(torch.tensor([0.4])), schedule, True, 0.8, bold)
+    draws = torch.linspace(0, 1, 1000)[:, None]
     schedule.frames = 500
     places = place_of(weights(draws))
-    assert places.min() == pytest.approx(0.3) and places.max() > 0.99 and (places < 0.501).float().mean() > 0.8
+    assert places.min() == pytest.approx(boldest) and places.max() > 0.99 and (places < 0.501).float().mean() > 0.8
     schedule.frames = 1000
     assert weights(draws).min() == 0

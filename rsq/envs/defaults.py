@@ -77,5 +77,6 @@ def for_an_actor(frames: int, traits: Traits) -> Defaults:
         # A sum of several steps shows a fall in time, but then holds the actor to the noisy gait that collected it.
         suited["train"] |= {"multistep": 3, "multistep_until": FINDING}
         suited["train"]["pessimism_from"] = 0.0 if many else FINDING  # or it would never dare to take a step
+        suited["train"]["bold_focus"] = False  # just past the budget it sprints, which is another gait
         suited["loss"]["kappa"] = 0.01  # so that the large errors of a fall do not drown those of a gait
     return suited

@@ -68,6 +68,8 @@ class Train(Options):
     """The opening share of training, over which the risk weights rise from zero, and an actor's episodes are short."""
     focus: float = Field(default=0.0, ge=0, lt=1)
     """With a budget: the share of training at weights near the one that suits it. The rest covers the whole dial."""
+    bold_focus: bool = True
+    """Whether `focus` also covers slightly bolder weights. Without them, a far larger budget earns less."""
     scale_costs: bool = True
     """Whether the network predicts each cost in units of its typical discounted sum."""
     validation: float = Field(default=0.5, gt=0, le=100)

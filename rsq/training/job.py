@@ -66,7 +66,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
         calibration = Calibration(schedule, replay, agent.bounds, inputs, units, ACTORS_SHARE * bool(traits.axes))
         budget, compiled = budget_of(agent.loss), is_compiled(recipe.network, recipe.loss, device)
-        weights = Weights(agent.weight, schedule, agent.weighted and budget is not None, train.focus)
+        weights = Weights(agent.weight, schedule, agent.weighted and budget is not None, train.focus, train.bold_focus)
         roam = env.thread_safe and not (compiled and not callbacks)
         experience = Experience(world, agent, replay, schedule, train, calibration, weights, train.threads > 1, roam)
         stack.callback(experience.close)
