@@ -150,6 +150,12 @@ def test_falls_and_many_axes_decide_the_steps_of_a_sum_and_the_critics(robot, mu
     assert (suited.train.optimiser, suited.train.pessimism_from) == ("soap", pessimism_from)
 
 
+def test_episodes_that_always_end_at_one_step_are_no_falls_and_learn_the_whole_dial():
+    run = fit(Tap, *SMALL, "train.frames=640", "eval.episodes=0")
+    settings = run.settings()
+    assert (settings["train"]["focus"], settings["train"]["multistep"], settings["network"]["critics"]) == (0, 1, 1)
+
+
 def test_sums_of_several_steps_end_and_a_second_critic_gets_its_say_when_the_recipe_says():
     def trained(out, *overrides):
         options = ["train.frames=1280", "train.frames_per_update=64", "env.count=1", "train.keep_replay=true"]

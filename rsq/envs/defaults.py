@@ -25,6 +25,8 @@ class Traits(NamedTuple):
     """Whether the loss reads every action's quantiles, so that there can be no actor."""
     falls: bool = False
     """With an actor or images: whether random actions always soon end an episode."""
+    brief: bool = False
+    """With an actor: whether episodes are short whatever the policy does."""
 
 
 def for_spaces(frames: int, traits: Traits) -> Defaults:
@@ -73,6 +75,8 @@ def for_an_actor(frames: int, traits: Traits) -> Defaults:
         "network": {"hidden": [256, 256], "quantiles": 8, "dueling": False, "critics": 1 + (many or traits.falls)},
         "train": steps | {"buffer": buffer, "explore": 0.05, "focus": 0.8, "ramp": 0.1},
     }
+    if traits.brief:
+        suited["train"]["focus"] = 0.0  # there is no gait to protect, so the bold end is learned as well as the rest
     if traits.falls:
         # A sum of several steps shows a fall in time, but then holds the actor to the noisy gait that collected it.
         suited["train"] |= {"multistep": 3, "multistep_until": FINDING}

@@ -17,21 +17,23 @@ def traits_of(env: Environment, gridded: bool) -> Traits:
     as_they_are = not are_computed(features.make(env.features))
     with contextlib.closing(env.make(1)) as batch:
         axes, pixels = batch.spaces.actions.axes, sum(leaf.size for leaf in batch.spaces.leaves if picture_of(leaf))
-        steps, falls = _soon_over(batch, FALLS if axes and not batch.sole else 1) if axes or pixels else (0, False)
-        return Traits(axes, pixels * as_they_are, steps, batch.spaces.readings * bool(axes), gridded, falls)
+        found = Traits(axes, pixels * as_they_are, readings=batch.spaces.readings * bool(axes), gridded=gridded)
+        return _with_endings(found, batch, FALLS if axes and not batch.sole else 1) if axes or pixels else found
 
 
-def _soon_over(batch: Batch, episodes: int) -> tuple[int, bool]:
-    """The frames of an episode of random actions whose time runs out within the horizon, and whether all end there.
-
-    A sole instance plays to the end.
-    """
+def _with_endings(found: Traits, batch: Batch, episodes: int) -> Traits:
+    """How episodes of random actions end, if within the horizon. A sole instance plays to the end."""
+    lengths = set()
     for seed in episode_seeds(Purpose.TRAINING, 0, episodes).tolist():
         frames = 0
         for *_, step in wander(batch, 0, seed):
             frames += int(step.frames[0])
             if frames >= HORIZON and not batch.sole:
                 break
-        if frames >= HORIZON or not step.terminated[0]:
-            return frames * (frames < HORIZON), False
-    return 0, True
+        if frames >= HORIZON:
+            return found
+        if not step.terminated[0]:
+            return found._replace(steps=frames, brief=True)
+        lengths.add(frames)
+    timed = episodes > 1 and len(lengths) == 1  # an end that always comes at one step is no fall
+    return found._replace(falls=not timed, brief=timed)
