@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from lightning.pytorch.loggers import Logger
-from training import fit
+from training import Reached, fit
 
 import rsq
 from rsq.envs.safety.simulator import make_simulator
@@ -21,10 +21,6 @@ import omnisafe
 options = {{"seed": {}, "train_cfgs": {{"torch_threads": 1}}, "logger_cfgs": {{"use_tensorboard": False}}}}
 omnisafe.Agent("SACLag", {!r}, custom_cfgs=options).learn()
 """
-
-
-class Reached(Exception):
-    pass
 
 
 class Watch(Logger):

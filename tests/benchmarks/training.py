@@ -1,5 +1,6 @@
 """Training against another library, against the bare network, and against its own plain path."""
 
+import contextlib
 import tempfile
 import time
 from unittest import mock
@@ -19,6 +20,10 @@ from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.experience import Experience
 
 PACE = "train.frames_per_update=4096"  # that of a full run, which a short one would not take by default
+
+
+class Reached(Exception):
+    """Ends a fit that has shown what was to be measured."""
 
 
 def fit(recipe, *overrides):
@@ -105,9 +110,11 @@ def checkpoints(repeat):
         write(checkpoints, **options)
         if len(checkpoints.parts["replay"].buffer) == 1_000_000 and not options:
             moments.append((start, time.perf_counter() - start))
+        if len(moments) == 3:  # a slow disk spaces them out, so no number of frames would be sure of this many
+            raise Reached
 
-    with mock.patch.object(Checkpoints, "write", timed):
-        fit("rho095", "train.frames=4e7", "train.buffer=1e6", "loss.budget=null", f"seed={repeat}")
+    with mock.patch.object(Checkpoints, "write", timed), contextlib.suppress(Reached):
+        fit("rho095", "train.frames=1e9", "train.buffer=1e6", PACE, "loss.budget=null", f"seed={repeat}")
     (first, _), *_, (last, _) = moments
     return sum(seconds for _, seconds in moments[:-1]), last - first
 
