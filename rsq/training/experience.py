@@ -18,6 +18,7 @@ from rsq.recipe.model import Train
 from rsq.training.exploration import Exploration
 from rsq.training.replay import ANY_WEIGHT, Replay, costs_of, transitions
 from rsq.training.schedule import EPOCHS, Schedule
+from rsq.training.sharing import Part, Work, in_turn, shared
 from rsq.training.weights import Weights
 
 SINGLE = 0.5  # the share of transitions that are cut to one decision, where many weights learn
@@ -84,16 +85,16 @@ class Experience(Callback):
     def on_train_batch_start(self, *_: Any) -> None:
         self._collected = self.worker.submit(self._collect).result if self.parallel and self.roam else self._collect
 
-    def beside(self, work: Callable[[], Any]) -> Callable[[], Any]:
+    def beside(self, work: Work) -> Part:
         """What gives the result of `work`, which may be under way while this round is collected."""
         if not self.parallel:
-            return work
-        future = self.worker.submit(work)
+            return lambda: work(in_turn)
+        finish = shared(work, self.worker)
 
         def result() -> Any:
             new = self._collected()
             self._collected = lambda: new
-            return future.result()
+            return finish()
 
         return result
 

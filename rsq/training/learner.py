@@ -20,6 +20,7 @@ from rsq.training.callbacks.metrics import log
 from rsq.training.compiled import Compiled, is_compiled, regression_share
 from rsq.training.prediction import OnDemand
 from rsq.training.schedule import Schedule
+from rsq.training.sharing import Each, Part, Work
 from rsq.training.soap import Soap
 from rsq.training.targets import Rows, acting, bounds_of, with_targets
 from rsq.training.torso import compile_torsos
@@ -50,7 +51,7 @@ class Learner(LightningModule):
         options: Train,
         device: torch.device,
         hooked: bool,
-        beside: Callable[[Callable[[], Any]], Callable[[], Any]],
+        beside: Callable[[Work], Part],
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -99,11 +100,11 @@ class Learner(LightningModule):
         """The same steps as `_step_by_step`, with the critics' in one piece."""
         size, first = self.options.batch, -self.updates % ACTOR_EVERY
 
-        def regress() -> list[dict[str, float]]:
+        def regress(share: Each) -> list[dict[str, float]]:
             losses = []
             for rows in self._stretches(columns):
                 batches = [each.unflatten(0, (-1, size)) for each in _regressed(rows)]
-                found, *_ = [each.learn(batches, self.weight) for each in self.compiled]
+                found, *_ = share([functools.partial(each.learn, batches, self.weight) for each in self.compiled])
                 losses += [{"quantile": each} for each in found]
             return losses
 
