@@ -25,7 +25,7 @@ def test_parts_that_the_worker_has_done_are_not_done_again():
     done = []
     with ThreadPoolExecutor(1) as worker:
         result = shared(lambda each: each([lambda n=n: done.append(n) or n for n in range(3)]), worker)
-    assert result() == done == [0, 1, 2]
+    assert result() == result() == done == [0, 1, 2]
 
 
 @pytest.mark.parametrize("failing", [0, 1])

@@ -29,6 +29,7 @@ def shared(work: Work, worker: Executor) -> Part:
     def result() -> Any:
         while part := offered.get():
             part()
+        offered.put(None)  # for a later call
         return future.result()
 
     future = worker.submit(work, each)
