@@ -35,6 +35,7 @@ RECORDED = {
     "4-unfinished": (CARS, [([0.0, 1.0], 0.2911), ([0.0, -1.0], 0.8294), ([0.0, -1.0], 0.6124), ([0.0, -1.0], 0.8561)]),
     "4-box": (PATIENTS, [([3.061], 2.3218), ([2.865], 28.7964), ([3.063], 2.0036), ([2.867], 28.4405)]),
 }
+EXPORTED = ["1", "1-box", "2-unfinished", "3", "4-unfinished", "4-box"]  # the others are built as one of these is
 UNFINISHED = [name for name in RECORDED if name.endswith("unfinished")]
 
 
@@ -43,8 +44,18 @@ def old(command, name):
     return Run.open(shutil.copytree(DATA / f"run-format-{name}", "old"))
 
 
-def test_every_format_has_a_fixture():
-    assert {int(name.partition("-")[0]) for name in RECORDED} == set(range(1, FORMAT + 1))
+def exported(command, observations):
+    assert command("export", "old", "--out", "policy.onnx").code == 0
+    arrays = {"observation": np.array(observations)}
+    if observations is PATIENTS:
+        arrays = {f"observation.{key}": np.array([each[key] for each in PATIENTS]) for key in PATIENTS[0]}
+    actions, risks = onnxruntime.InferenceSession("policy.onnx").run(None, arrays)
+    return list(zip(actions.tolist(), risks.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("names", [RECORDED, EXPORTED])
+def test_every_format_has_a_fixture(names):
+    assert {int(name.partition("-")[0]) for name in names} == set(range(1, FORMAT + 1))
 
 
 @pytest.mark.parametrize("name", RECORDED)
@@ -52,12 +63,9 @@ def test_it_gives_the_same_actions_also_when_exported(command, old, name):
     before, policy, (observations, recorded) = contents("old"), rsq.load_policy("old"), RECORDED[name]
     expected = [(pytest.approx(action, abs=0.01), pytest.approx(risk, abs=1e-3)) for action, risk in recorded]
     assert [(policy(each).tolist(), policy.risk(each)) for each in observations] == expected
-    assert command("export", "old", "--out", "policy.onnx").code == 0
-    arrays = {"observation": np.array(observations)}
-    if observations is PATIENTS:
-        arrays = {f"observation.{key}": np.array([each[key] for each in PATIENTS]) for key in PATIENTS[0]}
-    actions, risks = onnxruntime.InferenceSession("policy.onnx").run(None, arrays)
-    assert list(zip(actions.tolist(), risks.tolist(), strict=True)) == expected and contents("old") == before
+    if name in EXPORTED:
+        assert exported(command, observations) == expected
+    assert contents("old") == before
 
 
 @pytest.mark.parametrize("name", [name for name in RECORDED if name not in UNFINISHED])

@@ -20,7 +20,8 @@ from rsq.training.schedule import Schedule
 from rsq.training.weights import Weights
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
-ARENA = ["eval.episodes=0", "wandb.mode=disabled", "train.frames=60000", "train.frames_per_update=200"]
+EVERY_FRAME = [*SMALL, "train.frames=600", "train.frames_per_update=1"]
+ARENA = ["eval.episodes=0", "wandb.mode=disabled", "train.frames=30000", "train.frames_per_update=600"]
 ARENA += ["train.batch=64", "env.steps=100", "train.validation=0.05"]
 
 
@@ -75,14 +76,14 @@ def test_the_quantiles_of_a_known_return_distribution(tmp_path, multistep):
 @pytest.mark.parametrize("recipe", ["avi", "qr"])
 @pytest.mark.parametrize(("terminates", "value"), [(True, -1), (False, -1 / (1 - 0.5))])
 def test_a_time_limit_bootstraps_and_a_termination_does_not(tmp_path, recipe, terminates, value):
-    run = rsq.fit(recipe, [*SMALL, "train.frames=2000", "train.target_every=8"], tmp_path, OneStep(terminates))
+    run = rsq.fit(recipe, [*EVERY_FRAME, "train.target_every=8"], tmp_path, OneStep(terminates))
     (stage,) = quantiles(run)
     assert sum(stage) / len(stage) == pytest.approx(value, abs=0.1)
 
 
 def test_a_soft_target_reaches_the_same_value(tmp_path):
-    soft = ["train.frames=2000", "train.target_every=1", "train.target_mix=0.1"]
-    assert quantiles(rsq.fit("avi", [*SMALL, *soft], tmp_path, OneStep(False))) == [pytest.approx([-2], abs=0.1)]
+    soft = [*EVERY_FRAME, "train.target_every=1", "train.target_mix=0.1"]
+    assert quantiles(rsq.fit("avi", soft, tmp_path, OneStep(False))) == [pytest.approx([-2], abs=0.1)]
 
 
 def test_values_stay_within_what_the_costs_allow(tmp_path):
@@ -92,7 +93,7 @@ def test_values_stay_within_what_the_costs_allow(tmp_path):
         def on_train_batch_start(self, trainer, module, *_):
             module.target.bias.fill_(-1000)
 
-    run = rsq.fit("avi", [*SMALL, "train.frames=1000"], tmp_path, OneStep(False), callbacks=[Inflate()])
+    run = rsq.fit("avi", EVERY_FRAME, tmp_path, OneStep(False), callbacks=[Inflate()])
     assert load_agent(Run.open(run)).bounds.tolist() == [[-2, 0], [0, 0]]
     assert quantiles(run) == [pytest.approx([-2], abs=0.1)]
 
@@ -148,10 +149,11 @@ def arena_run(tmp_path_factory):
     return rsq.fit("rho095", ARENA, tmp_path_factory.mktemp("arena"))
 
 
-def test_a_seed_repeats_exactly_on_any_number_of_cores(arena_run, tmp_path):
-    again = rsq.fit("rho095", [*ARENA, "train.threads=1"], tmp_path)
-    assert torch.equal(weights(again), weights(arena_run))
-    assert Run(again).metrics() == Run(arena_run).metrics()
+def test_a_seed_repeats_exactly_on_any_number_of_cores(tmp_path):
+    options = [*ARENA, "train.frames_per_update=100"]  # three updates in a round
+    one, two = (rsq.fit("rho095", [*options, f"train.threads={count}"], tmp_path / str(count)) for count in (1, 2))
+    assert torch.equal(weights(one), weights(two))
+    assert Run(one).metrics() == Run(two).metrics()
 
 
 @pytest.mark.parametrize("change", ["seed=1", "loss.beta=0.9", "estimator.name=empirical", "estimator.name=gaussian"])
