@@ -89,7 +89,8 @@ def frontier_plot(frontiers: Sequence[Frontier]) -> Plot:
                 label = f"weight {spell(by_key(point['weight'])[key])}"
                 label = "cost ignored" if point is frontier.points[0] else label
                 place = each_of(point, "risk")[key], return_of(point)
-                axes.annotate(label, place, (0, 11), textcoords="offset points", ha="center", fontsize=9)
+                behind = {"facecolor": "white", "edgecolor": "none", "pad": 1}  # the budget's line may pass there
+                axes.annotate(label, place, (0, 13), textcoords="offset points", ha="center", fontsize=9, bbox=behind)
             _frame(axes, [frontier], key)
     return Plot("The frontier", FRONTIER, figure)
 
