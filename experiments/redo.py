@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import accuracy
-import frontier
+import ingredients
 import report
 import sweeps
 import tails
@@ -18,11 +18,8 @@ from rsq.errors import Interrupted, RsqError, say
 from rsq.storage import write_text
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
-SWEEPS = {
-    each.__name__: each
-    for each in (sweeps.ours, sweeps.published, sweeps.simulator, sweeps.estimators, sweeps.budgets, sweeps.ablations)
-}
-WRITERS = {each.__name__: each.run for each in (report, frontier, weights, accuracy, tails, theorem, verdicts)}
+SWEEPS = {each.__name__: each for each in (sweeps.published, sweeps.simulator, sweeps.estimators, sweeps.ablations)}
+WRITERS = {each.__name__: each.run for each in (report, ingredients, weights, accuracy, tails, theorem, verdicts)}
 PARTS = [*SWEEPS, *WRITERS]
 
 

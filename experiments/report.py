@@ -13,7 +13,6 @@ from rsq.study.compare import Row, compare
 BLOCKS = {
     "simulator": "Published, on the simulator",
     "published": "Published, on the arena",
-    "ours": "Ours, on the arena",
 }
 # The paper's table, in the order of tables.PAPER. It has no row for AVI.
 PAPERS_OWN = {
