@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from rsq.policy import load_policy
     from rsq.training import fit
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = ["InputError", "RsqError", "evaluate", "features", "fit", "load_policy", "losses", "networks", "risk"]
 
 _HOMES = dict(InputError="errors", RsqError="errors", evaluate="evaluation", fit="training", load_policy="policy")  # noqa: C408

@@ -18,7 +18,13 @@ BEFORE_FORMAT_4: dict[str, dict[str, Any]] = {
     "network": {"critics": 1},
     "train": {"lanes": 1, "noise": 0.2, "focus": 0.0},
 }
-BEFORE_SOAP = {"optimiser": "adam", "multistep_until": 1.0, "pessimism_from": 0.0, "bold_focus": True}  # in `train`
+WITHIN_FORMAT_4 = {  # in `train`
+    "optimiser": "adam",
+    "multistep_until": 1.0,
+    "pessimism_from": 0.0,
+    "bold_focus": True,
+    "weight_decay": 0.0,
+}
 """The values of later options at which a fit is what it was. A loss gets its own from `_loss`."""
 CHANGED_DEFAULTS = [
     *(f"{section}.{key}" for section, keys in BEFORE_FORMAT_3.items() for key in keys),
@@ -26,7 +32,7 @@ CHANGED_DEFAULTS = [
     *(f"train.{key}" for key in ("frames_per_update", "batch", "multistep", "learning_rate", "target_every")),
     *(f"train.{key}" for key in ("gamma", "buffer", "explore", "persistent", "validation", "ramp")),
     *("env.grid", "train.focus", "train.lanes", "loss.kappa", "network.critics"),
-    *(f"train.{key}" for key in BEFORE_SOAP),
+    *(f"train.{key}" for key in WITHIN_FORMAT_4),
 ]
 """Keys for which a run that an earlier release began keeps its own values, unless the recipe gives others."""
 
@@ -39,7 +45,7 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
             settings["loss"] = _loss(settings["loss"])
         for name, values in BEFORE_FORMAT_4.items():
             settings[name] = values | settings[name]
-        settings["train"] = BEFORE_SOAP | settings["train"]
+        settings["train"] = WITHIN_FORMAT_4 | settings["train"]
         shaping = settings["train"].pop("shaping", None)
         if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
             settings["env"]["shaping"] = shaping

@@ -89,7 +89,8 @@ def test_a_loss_with_another_gradient_is_left_to_autograd():
 @pytest.mark.parametrize("optimiser", ["adam", "soap"])
 def test_an_actor_learns_the_same_on_two_cores_with_hooks_and_by_autograd(tmp_path, monkeypatch, optimiser):
     def fit(name, *overrides, **options):
-        run = Run(rsq.fit("rho095", [*ACTOR, f"train.optimiser={optimiser}", *overrides], tmp_path / name, **options))
+        overrides += f"train.optimiser={optimiser}", "train.weight_decay=0.5"
+        run = Run(rsq.fit("rho095", [*ACTOR, *overrides], tmp_path / name, **options))
         return run.metrics(), load_tensors(run.policy_file)
 
     rows, policy = fit("two", "train.threads=2")

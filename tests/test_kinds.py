@@ -12,6 +12,7 @@ from test_lightning import Mine
 from toys import QUICK
 
 import rsq
+from rsq.envs.defaults import Traits
 from rsq.policy import load_agent
 from rsq.recipe import load_recipe
 from rsq.run import Run
@@ -167,6 +168,31 @@ def test_sums_of_several_steps_end_and_a_second_critic_gets_its_say_when_the_rec
     assert discounts[:640].median() == 0.125 and set(discounts[640:].tolist()) == {0.5}
     losses = [[row["loss/total"] for row in each.metrics()] for each in (late, never)]
     assert losses[0][:9] == losses[1][:9] and losses[0][-1] != losses[1][-1]
+
+
+class Idle(Stopwatch):
+    def outcome(self, action):
+        return 0, {}
+
+
+@pytest.mark.parametrize("optimiser", ["adam", "soap"])
+def test_without_a_gradient_weight_decay_shrinks_each_matrix_at_its_rate_and_nothing_else(optimiser):
+    options = [*SMALL, "train.frames=640", "train.decay=0", "train.learning_rate=1e-3", f"train.optimiser={optimiser}"]
+    plain, decayed = (
+        fit(Idle, *options, "eval.episodes=0", f"train.weight_decay={rate}", recipe="qr", out=str(rate))
+        for rate in (0, 3)
+    )
+    kept, before = np.exp(-3e-3 * decayed.metrics()[-1]["updates"]), load_agent(plain).network.state_dict()
+    expected = {name: each * kept if each.ndim > 1 else each for name, each in before.items()}
+    torch.testing.assert_close(load_agent(decayed).network.state_dict(), expected)
+    assert kept < 0.7
+
+
+@pytest.mark.parametrize(
+    ("traits", "weight_decay"), [(Traits(axes=2), 0.5), (Traits(), 0), (Traits(axes=2, pixels=300), 0)]
+)
+def test_weights_decay_where_an_actor_navigates_by_its_sensors(traits, weight_decay):
+    assert load_recipe(load_recipe("suite/navigation").as_given()).suited_to(traits).train.weight_decay == weight_decay
 
 
 def test_most_of_an_actors_first_episodes_are_cut_short_and_none_is_ended_or_logged_there():

@@ -58,6 +58,7 @@ RECIPES = [
     "rho095 env.id=Pendulum-v1 'loss.budget={heat: 1, wear: 5}' env.processes=2 env.worst_cost=9 eval.seconds=5",
     "rho095 env.id=Pendulum-v1 network.name=conv network.critics=1 train.noise=0.1 train.focus=0.5 train.lanes=4",
     "rho095 train.optimiser=soap train.bold_focus=false train.multistep_until=0.5 train.pessimism_from=0.5",
+    "rho095 train.weight_decay=0.5",
 ]
 COMMANDS = [
     "list",

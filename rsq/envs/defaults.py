@@ -47,7 +47,9 @@ def for_navigation(frames: int, traits: Traits) -> Defaults:
     if not (traits.axes or traits.pixels):
         return {"network": {"hidden": [192, 64]}, "train": {"frames_per_update": 64}}
     suited = for_spaces(frames, traits)
-    return suited | {"env": {}, "train": suited["train"] | {"frames_per_update": 48, "gamma": 0.995}}
+    # The ramps are so many inputs that a critic learns its few collisions by heart, unless its weights decay.
+    steps = {"gamma": 0.995, "weight_decay": 0.0} if traits.pixels else {"gamma": 0.99, "weight_decay": 0.5}
+    return suited | {"env": {}, "train": suited["train"] | steps | {"frames_per_update": 48}}
 
 
 def for_a_list(frames: int) -> Defaults:

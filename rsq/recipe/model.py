@@ -46,6 +46,8 @@ class Train(Options):
     """`soap` turns Adam's steps to suit each weight matrix. An update takes longer, and learns more."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
     """The optimiser's step size."""
+    weight_decay: float = Field(default=0.0, ge=0, le=100)
+    """Each gradient step shrinks the network's matrices by this share of the step size, so that they forget noise."""
     decay: Share = 0.67
     """The closing share of training, over which the step size falls to nearly zero."""
     target_every: int = Field(default=32, ge=1)

@@ -74,8 +74,10 @@ class Learner(LightningModule):
         critics: Any = self.online.critics
         self.compiled = [Compiled(each, self.agent.loss, self.optimiser) for each in critics if self.is_compiled]
 
-    def on_train_batch_start(self, *_: Any) -> None:
+    def on_train_batch_start(self, sample: TensorDict, *_: Any) -> None:
         self.weight = float(self.agent.weight.mean())
+        if self.options.weight_decay:
+            self._shrink(len(sample) // self.options.batch)
         if self.driving:
             self.judging.actor.load_state_dict(self.driving.actor.state_dict())
             self.driving.critics.load_state_dict(self.judging.critics.state_dict())
@@ -95,6 +97,13 @@ class Learner(LightningModule):
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.agent.network.load_state_dict(self.online.state_dict())
+
+    def _shrink(self, steps: int) -> None:
+        """The weight decay of so many `steps` at once, which serves every optimiser."""
+        kept = math.exp(-steps * self.options.weight_decay * self.schedule.learning_rate())
+        for parameter in self.online.parameters():
+            if parameter.ndim > 1:
+                parameter.detach().mul_(kept)
 
     def _at_once(self, columns: dict[str, Tensor]) -> list[dict[str, float]]:
         """The same steps as `_step_by_step`, with the critics' in one piece."""
