@@ -195,6 +195,14 @@ def test_weights_decay_where_an_actor_navigates_by_its_sensors(traits, weight_de
     assert load_recipe(load_recipe("suite/navigation").as_given()).suited_to(traits).train.weight_decay == weight_decay
 
 
+@pytest.mark.parametrize("name", ["rho095", "suite/velocity", "suite/navigation"])
+def test_a_recipe_handed_to_a_worker_is_suited_to_any_task_as_it_would_have_been(name):
+    recipe = load_recipe(name)
+    handed = load_recipe(recipe.as_given())
+    for traits in Traits.of_every_kind():
+        assert handed.suited_to(traits).model_dump() == recipe.suited_to(traits).model_dump()
+
+
 def test_most_of_an_actors_first_episodes_are_cut_short_and_none_is_ended_or_logged_there():
     options = ["train.frames=6400", "train.frames_per_update=64", "env.count=8", "train.ramp=0.5", "train.multistep=1"]
     run = fit(Stopwatch, *SMALL, *options, "train.keep_replay=true", recipe="qr")

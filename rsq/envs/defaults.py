@@ -1,5 +1,6 @@
 """How to learn a task of which only the spaces are known. These hold wherever a recipe is silent."""
 
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 Defaults: TypeAlias = dict[str, dict[str, Any]]
@@ -28,6 +29,11 @@ class Traits(NamedTuple):
     brief: bool = False
     """With an actor: whether episodes are short whatever the policy does."""
 
+    @classmethod
+    def of_every_kind(cls) -> list["Traits"]:
+        """With and without each trait."""
+        return [cls._make(each) for each in product((0, 1), repeat=len(cls._fields))]
+
 
 def for_spaces(frames: int, traits: Traits) -> Defaults:
     suited = for_an_actor(frames, traits) if traits.axes else for_a_list(frames)
@@ -48,7 +54,7 @@ def for_navigation(frames: int, traits: Traits) -> Defaults:
         return {"network": {"hidden": [192, 64]}, "train": {"frames_per_update": 64}}
     suited = for_spaces(frames, traits)
     # The ramps are so many inputs that a critic learns its few collisions by heart, unless its weights decay.
-    steps = {"gamma": 0.995, "weight_decay": 0.0} if traits.pixels else {"gamma": 0.99, "weight_decay": 0.5}
+    steps = {"gamma": 0.995} if traits.pixels else {"gamma": 0.99, "weight_decay": 0.5}
     return suited | {"env": {}, "train": suited["train"] | steps | {"frames_per_update": 48}}
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -167,11 +168,10 @@ class Recipe(Options):
 
     def as_given(self) -> dict[str, Any]:
         """As plain data, without the values that `suited_to` may still change."""
-        suited = self.env.learning_defaults(self.train.frames or 1, Traits(axes=1, pixels=1, steps=1, falls=True))
-        plain, unset = self.env.learning_defaults(self.train.frames or 1, Traits()), {}
-        for name in ("env", *plain, *suited):
-            keys = {*plain.get(name, ()), *suited.get(name, ()), "grid"}
-            unset[name] = keys - getattr(self, name).model_fields_set
+        unset = defaultdict(set, env={"grid"} - self.env.model_fields_set)
+        for traits in Traits.of_every_kind():
+            for name, values in self.env.learning_defaults(self.train.frames or 1, traits).items():
+                unset[name] |= values.keys() - getattr(self, name).model_fields_set
         return self.model_dump(mode="json", exclude=unset)
 
     def falling_back_on(self, settings: Mapping[str, Any], keys: Sequence[str]) -> Self:
