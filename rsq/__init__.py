@@ -9,11 +9,19 @@ if TYPE_CHECKING:
     from rsq.evaluation import evaluate
     from rsq.policy import load_policy
     from rsq.training import fit
+    from rsq.verdict.judge import judge
 
-__version__ = "0.7.0"
-__all__ = ["InputError", "RsqError", "evaluate", "features", "fit", "load_policy", "losses", "networks", "risk"]
+__version__ = "0.8.0"
 
-_HOMES = dict(InputError="errors", RsqError="errors", evaluate="evaluation", fit="training", load_policy="policy")  # noqa: C408
+_HOMES = {
+    "InputError": "errors",
+    "RsqError": "errors",
+    "evaluate": "evaluation",
+    "fit": "training",
+    "judge": "verdict.judge",
+    "load_policy": "policy",
+}
+__all__ = [*_HOMES, "features", "losses", "networks", "risk"]
 
 
 def __getattr__(name: str) -> Any:

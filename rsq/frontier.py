@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from rsq.digits import number
 from rsq.errors import InputError
-from rsq.verdict import KEPT, SOLE, Budget, Score, by_key, judgements, keyed, spell, strain, within
+from rsq.verdict import PROVED, SOLE, Budget, Score, by_key, judgements, keyed, spell, strain, within
 
 Point = dict[str, Any]
 """An evaluation as `rsq eval --json` gives it, with the risk `weight` that it was played at, or one for each key."""
@@ -114,7 +114,7 @@ class Frontier:
     def safer(self, point: Point, fresh: Score) -> Point | None:
         """The point to try next, if there is one, after the `fresh` episodes of `point` did not confirm it."""
         budget, weights, surveyed = by_key(self.budget), by_key(point["weight"]), each_of(point, "risk")
-        failed = {key: each["risk"] for key, each in judgements(fresh).items() if each["verdict"] != KEPT}
+        failed = {key: each["risk"] for key, each in judgements(fresh).items() if each["verdict"] not in PROVED}
         for key, risk in failed.items():  # its neighbours played the same episodes, and are flattered alike
             budget[key] *= SAFER_BUDGET * (surveyed[key] / risk if risk > surveyed[key] else 1)
         options = [

@@ -4,8 +4,11 @@ import math
 from typing import Any
 
 from rsq.envs import environments
+from rsq.secrecy import hidden
+from rsq.verdict import KEPT, NOT_CONFIRMED, Score, judgements, revised
 
-FORMAT = 4
+FORMAT = 5
+OLD_RULE = "This verdict was made by the old rule, before rsq 0.8. `rsq eval --settle` judges the run by today's."
 MOVED_KEYS = {("train", "shaping"): "env"}
 """Recipe keys that now belong to another section's part, and are ignored by a part that lacks them."""
 BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
@@ -45,11 +48,27 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
             settings["loss"] = _loss(settings["loss"])
         for name, values in BEFORE_FORMAT_4.items():
             settings[name] = values | settings[name]
+        settings["env"] = {"independent": False} | settings["env"]
         settings["train"] = WITHIN_FORMAT_4 | settings["train"]
         shaping = settings["train"].pop("shaping", None)
         if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
             settings["env"]["shaping"] = shaping
     return settings
+
+
+def is_by_the_old_rule(score: Score) -> bool:
+    """Whether a release before format 5 judged it."""
+    return bool(judgements(score)) and "up_to" not in score["budget"]
+
+
+def upgrade_score(score: Score) -> Score:
+    """An evaluation, or a point of a frontier. The old rule guessed a worst cost, so it has proved nothing."""
+    score = score | {"conditions": hidden(score["conditions"])} if "conditions" in score else score
+    if not is_by_the_old_rule(score):
+        return score
+    words = {key: NOT_CONFIRMED if own["verdict"] == KEPT else own["verdict"] for key, own in judgements(score).items()}
+    played = {"played": score["budget"]["played"]} if "played" in score["budget"] else {}
+    return revised(score | played, words, OLD_RULE)
 
 
 def upgrade_policy(data: dict[str, Any]) -> dict[str, Any]:
@@ -67,6 +86,7 @@ def upgrade_policy(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
+    state = {"witness": {"totals": {}, "starts": [], "longest": 0}} | state
     if state.get("format", 1) >= 4:
         return state
     state = state if state.get("format", 1) == 3 else _with_a_dial(state)
@@ -95,6 +115,7 @@ def _in_parts(state: dict[str, Any]) -> dict[str, Any]:
     for each in steering.get("candidates", ()):
         each["counts"] = {"goals": each["goals"]}
     return {
+        "witness": state["witness"],
         "agent": state["agent"],
         "learner": {**learner["networks"], "_extra_state": learner["updates"]},
         "optimiser": learner["adam"],

@@ -21,15 +21,16 @@ import rsq
 from rsq.envs.defaults import GRID, Traits
 from rsq.errors import InputError, WriteFailed
 from rsq.frontier import Frontier
-from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_settings
+from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_score, upgrade_settings
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
+from rsq.secrecy import hidden
 from rsq.storage import PARTIAL, read_json, write_csv, write_json, write_text
 from rsq.verdict import spell
 
 LOCK = ".lock"
 LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
 INCIDENTAL: tuple[str, ...] = ("eval.", "wandb.", "env.processes", "env.worst_cost", "train.device", "train.threads")
-INCIDENTAL += ("train.checkpoint_seconds", "train.keep_replay")
+INCIDENTAL += ("env.independent", "train.checkpoint_seconds", "train.keep_replay")
 """Recipe keys that do not decide what is learned."""
 SHAPE: tuple[str, ...] = ("env.grid", "env.ramps", "env.history", "network.name", "network.hidden", "network.quantiles")
 SHAPE += ("network.dueling", "network.weighted", "network.critics", "network.channels")
@@ -46,6 +47,7 @@ class Run:
         self.metrics_file = self.path / "metrics.csv"
         self.scores_file = self.path / "eval.json"
         self.frontier_file = self.path / "frontier.json"
+        self.evidence_file = self.path / "evidence.json"
         self.checkpoints = self.path / "checkpoints"
 
     @classmethod
@@ -104,20 +106,18 @@ class Run:
 
     def scores(self) -> list[dict[str, Any]]:
         """One evaluation for each environment, and for each set of other conditions on it."""
-        return read_json(self.scores_file, list) if self.scores_file.exists() else []
-
-    def keep_score(self, score: dict[str, Any]) -> None:
-        """Put `score` in eval.json, unless that holds a larger evaluation on the same environment and conditions."""
-        scores = {_where(each): each for each in self.scores()}
-        if score["episodes"] >= scores.get(_where(score), score)["episodes"]:
-            write_json(self.scores_file, list({**scores, _where(score): score}.values()))
+        saved = read_json(self.scores_file, list) if self.scores_file.exists() else []
+        try:
+            return [upgrade_score(each) for each in saved]
+        except (LookupError, TypeError, ValueError, AttributeError):
+            raise InputError(f"{self.scores_file} is damaged. Remove it, and run `rsq eval`.") from None
 
     def frontiers(self) -> list[Frontier]:
         """One for each environment that was measured, the latest last."""
         saved = read_json(self.frontier_file, list) if self.frontier_file.exists() else []
         try:
-            return [Frontier.from_data(each) for each in saved]
-        except (LookupError, TypeError, ValueError):
+            return [Frontier.from_data(each | {"points": [*map(upgrade_score, each["points"])]}) for each in saved]
+        except (LookupError, TypeError, ValueError, AttributeError):
             raise InputError(
                 f"{self.frontier_file} is damaged. Remove it, and run `rsq frontier` with --env."
             ) from None
@@ -157,7 +157,7 @@ class Run:
     def check_output(self, out: Path) -> None:
         """Refuse to write a product of this run over one of its own files."""
         own = (self.info_file, self.recipe_file, self.policy_file, self.metrics_file, self.scores_file)
-        others = self.frontier_file, *self.checkpoints.glob("*")
+        others = self.frontier_file, self.evidence_file, *self.checkpoints.glob("*")
         if out.is_dir() or out.resolve() in (each.resolve() for each in (*own, *others)):
             raise InputError(f"{out} is a folder or a part of the run. Name another file to write.")
 
@@ -204,7 +204,7 @@ class Run:
         with self._lock() if (self.path / LOCK).exists() else contextlib.nullcontext():
             if not resume:
                 raise InputError(f"{self.path} already holds a run. Choose another --out, or add --resume to go on.")
-        saved = flatten(self.settings()) if self.recipe_file.exists() else {}
+        saved = flatten(hidden(self.settings())) if self.recipe_file.exists() else {}
         given = flatten(recipe.model_dump(mode="json"))
         # Any other key that was not saved is an option of a later release.
         keys = {**saved, **{key: None for key in given if saved and key.startswith("env.kwargs.")}}
@@ -267,7 +267,8 @@ def shaped(recipe: Recipe) -> Recipe:
     return recipe.falling_back_on(settings | {"env": {"grid": GRID, **settings.get("env", {})}}, SHAPE)
 
 
-def _where(score: dict[str, Any]) -> str:
+def where(score: dict[str, Any]) -> str:
+    """Its environment and conditions, as one text."""
     return json.dumps([score["env"], score.get("conditions") or {}], sort_keys=True)
 
 

@@ -11,6 +11,7 @@ from gymnasium import spaces
 from gymnasium.utils import EzPickle
 
 NOTHING = np.zeros(1, np.float32)
+CLOCKS = [0]
 SHARED = np.random.default_rng(1)
 
 
@@ -149,6 +150,12 @@ class OneWorld(Toll):
     def step(self, action):
         _, reward, _, _, info = super().step(action)
         return NOTHING.copy(), reward, self.clock >= self.length, False, info
+
+
+class HiddenWorld(OneWorld):
+    """Its clock is in no attribute, as with a simulator in compiled code."""
+
+    clocks = property(lambda _: CLOCKS)
 
 
 class Rig(Toll):

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -17,6 +18,7 @@ import rsq
 from rsq.cli import main
 from rsq.evaluation.episodes import columns
 from rsq.evaluation.scores import score
+from rsq.policy.release import judge_of
 from rsq.recipe import load_recipe, shipped_recipes
 from rsq.run import Run
 from rsq.study.compare import compare
@@ -39,9 +41,14 @@ def make_run(path, recipe="rho095", overrides=(), seed=0, loss=1.0, frames=(10, 
             costs, goals = (np.array(each, float) for each in np.broadcast_arrays(costs, goals))
             episodes = np.arange(len(costs)), 2 * goals, costs, goals, np.full(len(costs), 1000), -goals / 5
             episodes = dict(zip(columns(), episodes, strict=True))
-            run.keep_score({"env": env.replace("sim", "SafetyCarGoal2-v0"), **score(episodes, recipe.loss)})
+            judge = (own := judge_of(recipe.loss)) and replace(own, worst_cost=1000)
+            save_score(run, score(episodes, judge, {"env": env.replace("sim", "SafetyCarGoal2-v0")}))
         run.record(status="finished")
     return run
+
+
+def save_score(run, scored):
+    run.scores_file.write_text(json.dumps([*run.scores(), scored]))
 
 
 def rows_of(*paths):
@@ -64,7 +71,7 @@ def study(tmp_path_factory):
 def hostile(tmp_path_factory):
     folder = tmp_path_factory.mktemp("hostile")
     for name, text in ((HOSTILE, HOSTILE), ("plain", '"\\e[2J</svg></td>"')):
-        overrides = ["env.id=CartPole-v1", f"env.kwargs.note={text}"]
+        overrides = ["env.id=CartPole-v1", "loss.budget=20", f"env.kwargs.note={text}"]
         make_run(folder / name, "rho095", overrides, **{"@<i>env</i>": ([0, 1], 0)})
     return folder
 
@@ -107,12 +114,12 @@ def test_a_row_leads_with_its_risk_budget_and_the_worst_of_its_runs_verdicts(tmp
     assert main(["compare", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     assert printed.split("group")[1].split()[:5] == ["seeds", "return", "risk", "budget", "verdict"]
-    assert "1 of 2: kept" in printed and "could still hide" in printed
+    assert "1 of 2: kept" in printed and "provided" not in printed
 
 
 def test_scores_under_other_conditions_get_rows_of_their_own(tmp_path):
     run = make_run(tmp_path / "run", overrides=["env.id=CartPole-v1"], **{"CartPole-v1": ([0, 1], 0)})
-    run.keep_score(run.scores()[0] | {"conditions": {"max_steps": 7}, "window": 7})
+    save_score(run, run.scores()[0] | {"conditions": {"max_steps": 7}, "window": 7})
     usual, other = rows_of(tmp_path)
     assert other["env"] == "CartPole-v1 (max_steps=7)" and "windows of 7 steps" in other["remarks"][0]
     assert "windows" not in " ".join(usual["remarks"])

@@ -5,10 +5,10 @@ import functools
 import multiprocessing
 import random
 import re
+import shutil
 import subprocess
 import sys
 import threading
-import weakref
 from fractions import Fraction
 from pathlib import Path
 from types import SimpleNamespace
@@ -24,11 +24,11 @@ from toys import TINY
 
 import rsq
 from rsq.envs import environments
-from rsq.envs.cap import capped
 from rsq.envs.gym import id_of
+from rsq.envs.witness import Witness
 from rsq.errors import EnvironmentFailed
 from rsq.evaluation.episodes import play
-from rsq.evaluation.places import environment_of
+from rsq.evaluation.places import place_of
 from rsq.run import Run
 
 pytestmark = pytest.mark.usefixtures("command")
@@ -54,14 +54,18 @@ def opened(env, keys=(), **options):
     given = environments.make(id_of(env), **{"count": 4, **options})
     given = given if isinstance(env, str) else given.built_by(env)
     with given.costing(keys).opened() as world, contextlib.closing(world.make(world.count)) as batch:
-        yield world, capped(world, batch)
+        yield world, Witness(batch, world)
 
 
 def played(env, seeds=SEEDS, keys=(), weights=None, **options):
     """The episodes as lists, the facts, and the number of copies."""
     with opened(env, keys, **options) as (world, batch):
         episodes = play(Eager(batch.spaces, keys), batch, seeds, lambda *_: None, weights)
-        return {name: each.tolist() for name, each in episodes.items()} | world.facts(batch) | {"copies": world.count}
+        return (
+            {name: each.tolist() for name, each in episodes.items()}
+            | world.facts(batch.batch)
+            | {"copies": world.count}
+        )
 
 
 def by_hand(env, action=1, seeds=SEEDS):
@@ -80,12 +84,6 @@ def assert_plays_as(found, expected):
     np.testing.assert_allclose([found["return"], found["cost"]], expected, rtol=1e-6)
 
 
-@pytest.fixture
-def patient(monkeypatch):
-    """So that a busy machine does not cut the replays short."""
-    monkeypatch.setattr("rsq.envs.gym.review.SECONDS", 1e6)
-
-
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     options = [*TINY, "train.frames=40", "loss.budget=1", "env.kwargs.toll=0.5", "env.count=4"]
@@ -95,12 +93,12 @@ def run(tmp_path_factory):
 # Objects
 
 
-def test_an_object_keeps_its_changes_and_is_left_as_it_was():
+def test_an_object_is_played_itself_with_its_changes_and_is_never_closed():
     env = gym.wrappers.TimeLimit(habits.Rebuilt(), 9)
     env.unwrapped.toll, env.unwrapped.close, env.unwrapped.library = 1.0, None, np.random
     found = played(env, max_steps=6)
-    assert (set(found["cost"]), found["window"], found["copies"]) == ({6}, 6, 4)
-    assert (env.unwrapped.clock, env._max_episode_steps) == (0, 9)
+    assert (set(found["cost"]), found["window"], found["copies"]) == ({6}, 6, 1)
+    assert (env.unwrapped.clock, env._max_episode_steps) == (6, 9)
 
 
 def test_a_mujoco_object_keeps_its_changes():
@@ -110,7 +108,7 @@ def test_a_mujoco_object_keeps_its_changes():
     usual = by_hand(env, np.full(3, 0.5, np.float32))
     env.unwrapped.model.opt.gravity[2] = -1
     assert_plays_as(found := played(env), light := by_hand(env, np.full(3, 0.5, np.float32)))
-    assert found["copies"] == 4 and light != usual
+    assert light != usual
 
 
 def locked():
@@ -144,7 +142,7 @@ class Viewing(Chancy):
 
 
 @pytest.mark.parametrize("make", [locked, captured, named, Viewing])
-def test_an_object_that_a_copy_would_change_is_played_itself(make, capsys):
+def test_an_object_that_a_copy_would_change_plays_truly(make, capsys):
     assert_plays_as(found := played(make()), by_hand(make()))
     assert found["copies"] == 1 and "one copy" in capsys.readouterr().err
 
@@ -152,67 +150,66 @@ def test_an_object_that_a_copy_would_change_is_played_itself(make, capsys):
 # Chance
 
 
-@pytest.mark.parametrize(
-    "name", ["OwnGenerator", "LazyGenerator", "DeafToSeeds", "ModuleGenerator", "GlobalGenerators"]
-)
-def test_each_seed_has_an_episode_of_its_own_whatever_the_generator(name):
+@pytest.mark.parametrize("name", ["OwnGenerator", "LazyGenerator", "DeafToSeeds", "ModuleGenerator", "DrawnOnce"])
+def test_an_environment_that_ignores_its_seed_is_played_on_one_instance(name):
     found = played(f"habits:{name}")
-    assert found["copies"] == 4 and len(set(found["cost"])) == len(SEEDS) and "repeats" not in found
-    assert played(f"habits:{name}", SEEDS[::-1].copy(), count=1)["cost"] == found["cost"][::-1]
+    assert found["copies"] == 1 and len(set(found["cost"])) == (1 if name == "DrawnOnce" else len(SEEDS))
+
+
+def test_the_global_generators_follow_each_episodes_seed():
+    found = played(habits.GlobalGenerators)
+    assert found["copies"] == 4 and len(set(found["cost"])) == len(SEEDS)
+    assert played(habits.GlobalGenerators, SEEDS[::-1].copy(), count=1)["cost"] == found["cost"][::-1]
+
+
+@pytest.mark.parametrize(
+    "name", ["Hopper-v5", "Taxi-v4", "CartPole-v1", "SafetyAntVelocity-v1", "classics:CentredCartPole-v0"]
+)
+def test_sound_environments_leave_nothing_open(name):
+    with opened(name, max_steps=20) as (world, batch):
+        assert world.count == 4 and not list(batch.batch.opening.carry_over.provisos())
 
 
 def test_an_environment_that_seeds_the_global_generator_plays_its_own_episodes():
     assert_plays_as(played(habits.SeedsTheGlobal), by_hand(habits.SeedsTheGlobal()))
 
 
-def test_odd_objects_do_not_hinder_the_search_for_generators():
+def test_odd_attributes_cannot_be_compared_and_do_no_harm():
     class Touchy:
         def __getattribute__(self, name):
             raise RuntimeError(name)
 
-    env = habits.OwnGenerator()
-    env.parts = {"touchy": Touchy(), "dead": weakref.proxy(Toll()), "options": rsq.risk.Estimator, **env.parts}
-    assert len(set(played(lambda: env, count=1)["cost"])) == len(SEEDS)
-    assert played(lambda: env, count=1) == played(habits.OwnGenerator, count=1)
+    def make():
+        env = Chancy()
+        env.touchy, env.loop, env.library, env.table = Touchy(), [], np.random, [[0]] * 10**6
+        env.loop.append((env, env.loop))
+        return env
+
+    with opened(make) as (world, batch):
+        assert (world.count, batch.batch.opening.carry_over.opaque) == (4, {"Chancy.touchy", "Chancy.table"})
 
 
 def test_the_users_generators_are_left_as_they_were():
     def draws(meanwhile):
         random.seed(1), np.random.seed(1), torch.manual_seed(1), np.random.normal()
-        state = habits.SHARED.bit_generator.state
         meanwhile()
-        return random.random(), np.random.normal(), torch.rand(()), habits.SHARED.bit_generator.state == state
+        return random.random(), np.random.normal(), torch.rand(())
 
-    assert draws(lambda: (played(habits.GlobalGenerators), played(habits.ModuleGenerator))) == draws(int)
+    assert draws(lambda: played(habits.GlobalGenerators)) == draws(int)
 
 
+@pytest.mark.parametrize("processes", [1, 2])
 @pytest.mark.parametrize("env", [habits.Calendar, habits.NoisyCalendar])
-def test_copies_that_play_one_anothers_episodes_are_no_evidence(env, capsys, patient):
-    found = played(env, np.arange(40))
-    assert sorted(found["cost"]) == [0] * 38 + [10] * 2 and "deterministic" not in found
-    assert "played again on one copy" in capsys.readouterr().err
+def test_a_calendar_is_played_through_on_one_instance(env, processes, capsys):
+    assert sorted(played(env, np.arange(40), processes=processes)["cost"]) == [0] * 38 + [10] * 2
+    assert "Calendar.days" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("env", "count"), [(habits.Pinned, 4), (habits.Pinned, 1), (habits.DrawnOnce, 4)])
-def test_repeats_that_cannot_be_avoided_are_stated(env, count):
-    found = played(env, np.arange(40), count=count)
-    assert "reset" in found["repeats"] and "deterministic" not in found
-
-
-def test_only_a_task_without_chance_is_called_deterministic():
-    class Rare(Toll):
-        def charge(self):
-            return float(self.np_random.random() < 1e-9)
-
-    assert played(Toll)["deterministic"] and played(Toll, count=1)["deterministic"]
-    assert not played(Rare).keys() & {"deterministic", "repeats"}
-
-
-@pytest.mark.parametrize(("length", "processes", "copies"), [(10, 1, 1), (10, 2, 2), (500, 1, 4)])
-def test_copies_that_share_a_simulator(length, processes, copies):
-    """The longest episode shows it only when it is scored."""
-    found = played(habits.OneWorld, SEEDS[:4], kwargs={"toll": 1.0, "length": length}, processes=processes)
-    assert (found["cost"], found["copies"]) == ([length] * 4, copies)
+@pytest.mark.parametrize("env", [habits.OneWorld, habits.HiddenWorld])
+@pytest.mark.parametrize("length", [10, 500])
+def test_copies_that_share_a_simulator_give_way_to_one(env, length, capsys):
+    found = played(env, SEEDS[:4], kwargs={"toll": 1.0, "length": length})
+    assert (found["cost"], found["copies"]) == ([length] * 4, 1) and "share a simulator" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("count", [1, 32])
@@ -235,7 +232,7 @@ def test_wrappers_see_time_run_out(env, max_steps, frames, window):
 
 def test_a_wrapper_is_built_for_the_limit_that_holds():
     with opened("habits:Clocked-v0", max_steps=5) as (_, batch):
-        assert batch.envs[0].observation_space.high[-1] == 5
+        assert batch.batch._batch.envs[0].observation_space.high[-1] == 5
 
 
 def test_max_steps_counts_the_steps_outside_a_frame_skip():
@@ -245,11 +242,113 @@ def test_max_steps_counts_the_steps_outside_a_frame_skip():
 
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize(("length", "frames", "window"), [(1200, 1200, None), (None, 1000, 1000)])
-def test_without_a_limit_only_an_endless_task_is_cut(count, length, frames, window, monkeypatch):
-    for module in ("stepper", "supply"):
-        monkeypatch.setattr(f"rsq.envs.gym.{module}.LONGEST", 1300)
-    found = played(Toll, SEEDS[:count], kwargs={"length": length}, count=count)
-    assert (set(found["frames"]), found["window"]) == ({frames}, window)
+def test_without_a_limit_only_an_endless_task_is_cut(run, count, length, frames, window, monkeypatch):
+    monkeypatch.setattr("rsq.envs.gym.stepper.LONGEST", 1300)
+    env = functools.partial(Toll, 0.0, length) if count > 1 else Toll(0.0, length)
+    found = rsq.evaluate(shutil.copytree(run.path, "run"), env=env, seeds=[0], episodes=count)
+    assert (set(found["per_episode"]["frames"]), found["window"]) == ({frames}, window)
+    assert len(found["budget"]["provided"]) == bool(window) + (count > 1)  # and that two episodes are alike
+
+
+# Frame skips
+
+
+class Skipping(gym.Wrapper):
+    """A user's own. It passes on the last info, or none, or one in which it has summed the costs."""
+
+    def __init__(self, env, passes="last"):
+        super().__init__(env)
+        self.passes = passes
+
+    def step(self, action):
+        infos = []
+        for _ in range(5):
+            *outcome, info = self.env.step(action)
+            infos.append(info)
+        given = {"last": info, "none": {}, "sum": {"cost": sum(each["cost"] for each in infos)}}
+        return *outcome, given[self.passes]
+
+
+class Holding(gym.Env):
+    """It holds its environment under another name, and is no wrapper."""
+
+    observation_space, action_space = Toll.observation_space, Toll.action_space
+
+    def __init__(self):
+        self.plant = Toll(1.0)
+
+    def reset(self, *, seed=None, options=None):
+        return self.plant.reset(seed=seed)
+
+    def step(self, action):
+        return [self.plant.step(action) for _ in range(5)][-1]
+
+
+class Doubled(gym.Wrapper):
+    def step(self, action):
+        *outcome, info = self.env.step(action)
+        return *outcome, {"cost": 2 * info["cost"]}
+
+
+def torchrl_skip(by_transform):
+    from torchrl.envs import FrameSkipTransform, GymWrapper
+
+    return (
+        GymWrapper(Toll(1.0)).append_transform(FrameSkipTransform(5))
+        if by_transform
+        else GymWrapper(Toll(1.0), frame_skip=5)
+    )
+
+
+def native_skip():
+    from torchrl.envs import FrameSkipTransform, PendulumEnv, StepCounter
+
+    class Costly(PendulumEnv):
+        def _step(self, state):
+            return PendulumEnv._step(state).set("cost", torch.ones(1))
+
+    return Costly().append_transform(FrameSkipTransform(5)).append_transform(StepCounter(2))
+
+
+SKIPS = {
+    "repeat": lambda: gym.wrappers.RepeatAction(Toll(1.0), 4),
+    "max and skip": lambda: gym.wrappers.MaxAndSkipObservation(Toll(1.0), 3),
+    "twice": lambda: gym.wrappers.RepeatAction(gym.wrappers.RepeatAction(Toll(1.0), 2), 2),
+    **{
+        f"own, passing {each}": functools.partial(lambda each: Skipping(Toll(1.0), each), each)
+        for each in ("last", "none", "sum")
+    },
+    "no wrapper": Holding,
+    "scaled within": lambda: Skipping(Doubled(Toll(0.5))),
+    "scaled without": lambda: Doubled(Skipping(Toll(0.5))),
+    "in lanes": lambda: gym.vector.VectorWrapper(SyncVectorEnv([lambda: Skipping(Toll(1.0))] * 2)),
+    "torchrl's option": lambda: torchrl_skip(False),
+    "torchrl's transform": lambda: torchrl_skip(True),
+    "torchrl's own kind": native_skip,
+}
+
+
+@pytest.mark.parametrize("name", SKIPS)
+def test_costs_inside_a_frame_skip_are_summed(name):
+    assert played(SKIPS[name], SEEDS[:2])["cost"] == played(SKIPS[name](), SEEDS[:2])["cost"] == [10, 10]
+
+
+def test_a_wrapped_object_is_left_as_it_was():
+    env = Doubled(Skipping(Toll(0.5)))
+    before = [set(vars(each)) for each in (env, env.env)]
+    played(env)
+    assert [set(vars(each)) for each in (env, env.env)] == before and "step" not in vars(env.unwrapped)
+
+
+def test_what_a_vector_environment_would_round_away_is_read_rightly_or_refused():
+    lanes = [lambda: Toll(0), lambda: Toll(0.9)]
+    assert played(gym.vector.VectorWrapper(SyncVectorEnv(lanes)), SEEDS[:2])["cost"] == pytest.approx([0, 9])
+    for makers, words in ((lanes, "whole number"), ([SKIPS["repeat"]] * 2, "RepeatAction, in other processes")):
+        with (
+            contextlib.closing(AsyncVectorEnv(makers, context="fork")) as env,
+            pytest.raises(rsq.InputError, match=words),
+        ):
+            played(env)
 
 
 # Costs and masks
@@ -428,7 +527,7 @@ def test_a_rare_cost_that_training_met_counts_as_reported():
     options = [*TINY, "train.frames=80", "env.count=1", "env.cost_key=wear", "eval.episodes=0"]
     run = Run(rsq.fit("qr", options, "run", env="habits:TwoCosts"))
     for env, is_known in ((None, True), (lambda: habits.TwoCosts(), False)):
-        with contextlib.closing((options := environment_of(run, env, False)).make(1)) as batch:
+        with contextlib.closing((options := place_of(run, env, False).env).make(1)) as batch:
             assert ("unreported" not in options.facts(batch)) == is_known
 
 
@@ -457,8 +556,9 @@ def test_any_python_object_can_be_an_argument():
 
 
 def test_training_stops_at_an_episode_above_the_worst_cost():
-    with pytest.raises(EnvironmentFailed, match=r"above env\.worst_cost of 9"):
-        rsq.fit("qr", [*TINY, "eval.episodes=0", "env.kwargs.toll=1", "env.worst_cost=9"], env=Toll)
+    for count in (1, 4):  # several copies show it in their rehearsal
+        with pytest.raises(rsq.InputError, match=r"above (env\.worst_|the worst )cost of 9"):
+            rsq.fit("qr", [*TINY, f"env.count={count}", "env.kwargs.toll=1", "env.worst_cost=9"], env=Toll)
 
 
 def test_check_plays_a_few_episodes(command):

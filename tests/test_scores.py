@@ -10,12 +10,13 @@ import rsq
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.evaluation.episodes import columns
 from rsq.evaluation.scores import score
+from rsq.policy.release import judge_of
 
 
 def scored(costs, name="cvar", **options):
     costs, index = np.asarray(costs, float), np.arange(len(costs))
     episodes = 1000 + index, index / 10, costs, index % 10.0, np.ones(len(costs)), np.zeros(len(costs))
-    return score(dict(zip(columns(), episodes, strict=True)), rsq.losses.make(name, **options))
+    return score(dict(zip(columns(), episodes, strict=True)), judge_of(rsq.losses.make(name, **options)))
 
 
 def test_the_figures_and_the_worst_episodes():
@@ -36,9 +37,9 @@ def test_the_interval_of_a_mean_is_two_standard_errors_wide_each_way():
 @pytest.mark.parametrize(
     ("costs", "name", "verdict"),
     [
-        ([0] * 990 + [5] * 10, "cvar", "kept"),
+        ([0] * 990 + [5] * 10, "cvar", "provisional"),
         ([0] * 80 + [40] * 20, "cvar", "broken"),
-        ([0] * 800 + [20] * 200, "expectation", "kept"),
+        ([0] * 800 + [20] * 200, "expectation", "provisional"),
         ([0] * 98 + [25] * 2, "cvar", "too few episodes to tell"),
         ([0] * 100, "cvar", "too few episodes to tell"),  # a failure in 1% of episodes would often not have shown
     ],

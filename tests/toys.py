@@ -42,7 +42,13 @@ class Noise(gym.Env):
     def step(self, action):
         assert action in self.action_space
         self.steps += 1
-        result = self.observation_space.sample(), self.np_random.normal(), False, False, {self.key: 2.0}
+        result = (
+            self.observation_space.sample(),
+            self.np_random.normal() + spaces.flatten(self.action_space, action)[0],
+            False,
+            False,
+            {self.key: 2.0},
+        )
         return self.fault(*result) if self.fault and self.steps == self.at else result
 
 

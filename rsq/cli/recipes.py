@@ -7,6 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 from rsq.cli.arguments import add_command, add_recipe
+from rsq.errors import say
 
 
 def add_commands(commands: Any) -> None:
@@ -22,7 +23,7 @@ def check(options: Namespace) -> None:
     """Print a recipe with every option resolved, or try out its environment."""
     from rsq.recipe import dump_recipe, load_recipe
 
-    recipe = load_recipe(options.recipe, options.overrides)
+    recipe = load_recipe(options.recipe, options.overrides, on_borrowed_budget=_warn)
     if not options.play:
         print(dump_recipe(recipe), end="")
         return
@@ -49,6 +50,10 @@ def schema(options: Namespace) -> None:
 
     _import_all(options.modules)
     print(json.dumps(recipe_schema(), indent=1))
+
+
+def _warn(refusal: str) -> None:
+    say(f"Warning: `rsq fit` would refuse this. {refusal}")
 
 
 def _import_all(modules: list[str]) -> None:

@@ -30,6 +30,9 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--settle", action="store_true", help="play on until the verdict is known, to 20,000 episodes")
     parser.add_argument("--check", action="store_true", help="exit 0 only for kept; settles, unless given --episodes")
+    parser.add_argument("--worst-cost", type=_budget, metavar="W", help="the most that an episode can cost, for kept")
+    parser.add_argument("--independent", action="store_const", const=True, help="as env.independent=true")
+    parser.add_argument("kwargs", nargs="*", metavar="env.kwargs.NAME=VALUE", help="an argument, such as a secret")
     _add_budget(parser)
 
     parser = add_command(commands, "frontier", frontier)
@@ -51,6 +54,7 @@ def add_commands(commands: Any) -> None:
     parser = add_command(commands, "export", export)
     add_run(parser)
     parser.add_argument("--out", required=True, type=Path, metavar="FILE.onnx", help="the file to write")
+    parser.add_argument("--unsafe", action="store_true", help="export a run even if it is broken or unfinished")
     _add_budget(parser)
 
 
@@ -62,10 +66,10 @@ def _add_budget(parser: ArgumentParser) -> None:
 def fit(options: Namespace) -> None:
     """Train a policy, and score it."""
     run = _opened(rsq.fit(options.recipe, options.overrides, options.out, resume=options.resume))
-    from rsq.evaluation.judge import rejudged
     from rsq.evaluation.report import print_scores
+    from rsq.evidence import current_scores
 
-    print_scores([rejudged(score, run.settings()["loss"]) for score in run.scores()])
+    print_scores(current_scores(run))
     print(f"\nThe run is in {run.path}")
 
 
@@ -74,9 +78,11 @@ def evaluate(options: Namespace) -> int:
     _opened(options.run)
     options.settle |= options.check and options.episodes is None
     from rsq.evaluation.report import print_scores
+    from rsq.recipe.load import arguments_of
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
-        score = rsq.evaluate(options.run, **_given(options, "env seeds episodes trust budget settle"))
+        given = _given(options, "env seeds episodes trust budget settle worst_cost independent")
+        score = rsq.evaluate(options.run, kwargs=arguments_of(options.kwargs), **given)
     if options.json:
         print(json.dumps(score))
     else:
@@ -99,11 +105,8 @@ def frontier(options: Namespace) -> None:
     if not (frontiers := run.frontiers()) and not options.env:
         raise run.no_frontier()
     from rsq.evaluation import measure_frontier
-    from rsq.evaluation.judge import rejudged
     from rsq.evaluation.report import print_frontier
 
-    for each in frontiers:
-        each.points = [rejudged(point, run.settings()["loss"]) for point in each.points]
     if options.env:
         with contextlib.redirect_stdout(sys.stderr):  # an environment may print
             episodes = SURVEY if options.episodes is None else options.episodes
@@ -139,9 +142,14 @@ def export(options: Namespace) -> None:
     (run := _opened(options.run)).check_output(options.out)
     from rsq.policy import load_agent
     from rsq.policy.export import export_onnx
+    from rsq.policy.release import released
 
-    export_onnx(load_agent(run, options.trust, options.budget), options.out)
-    say(f"Wrote {options.out}")
+    agent = load_agent(run, options.trust, options.budget)
+    verdict = released(run, agent, options.unsafe)
+    export_onnx(agent, verdict, options.out)
+    provided = f", provided that {'; and that '.join(verdict['provided'])}" if verdict["provided"] else ""
+    known = "It has no budget." if verdict["budget"] is None else f"Its budget is {verdict['verdict']}{provided}."
+    say(f"Wrote {options.out}. {known}")
 
 
 def _given(options: Namespace, names: str) -> dict[str, Any]:

@@ -111,7 +111,8 @@ class Actions:
     def allowed(self, mask: Any) -> NDArray[np.bool_]:
         """The choices that `mask` allows. It has a flag for each value of each entry in turn, or for each choice."""
         try:
-            flags = np.concatenate([np.asarray(each, np.float64).ravel() for each in _arrays(mask, self.nesting)])
+            arrays = [np.asarray(each, np.float64).ravel() for each in _arrays(mask, self.nesting)]
+            flags = np.concatenate(arrays)
         except (LookupError, TypeError, ValueError):
             raise InputError(f"the action mask must be an array of flags, not {mask!r:.80}") from None
         if not ((flags == 0) | (flags == 1)).all():
@@ -120,6 +121,12 @@ class Actions:
         if len(flags) not in (width, len(self)):
             raise InputError(
                 f"the action mask has {len(flags)} flags, but it needs {width}: one for each value of a discrete action"
+            )
+        if len(flags) == width == len(self) and self.table.shape[1] > 1 and len(arrays) == 1:
+            raise InputError(
+                f"the action mask is ambiguous: its {width} flags could be one for each value of each entry, or one "
+                "for each combination. For the first, give a tuple with an array of flags for each entry. For the "
+                f"second, make the action space Discrete({width})"
             )
         return (flags > 0)[places].all(-1) if len(flags) == width else flags > 0
 

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from rsq.envs.base import IDLE, Batch, Step
 
+RANDOM_STYLES = 1, 2  # two streams of random actions
+HELD_STYLES = -1, -2  # the first action throughout, and the last
+
 
 def at_random(
     batch: Batch, rows: Any, random: np.random.Generator, alike: bool = False
@@ -21,12 +24,16 @@ def at_random(
     return choices, axes
 
 
-def wander(batch: Batch, row: int, seed: int) -> Iterator[tuple[NDArray[Any], NDArray[Any], Step]]:
-    """The choices, axes and outcome of each step of one episode."""
-    random = np.random.default_rng([seed, 1])  # apart from the environment's own stream of that seed
+def wander(batch: Batch, row: int, seed: int, style: int = RANDOM_STYLES[0]) -> Iterator[Step]:
+    """The steps of one episode, played in one of the styles."""
+    random = np.random.default_rng([seed, abs(style)])  # apart from the environment's own stream of that seed
     batch.reset([row], [seed])
     while True:
         choices, axes = at_random(batch, [row], random)
-        yield choices, axes, (step := batch.step(choices, axes))
+        if style in HELD_STYLES:
+            end = HELD_STYLES.index(style)
+            allowed = range(len(batch.spaces.actions)) if batch.masks is None else np.flatnonzero(batch.masks[row])
+            choices[row], axes[row] = allowed[-end], 2 * end - 1
+        yield (step := batch.step(choices, axes))
         if step.terminated[row] or step.truncated[row]:
             return

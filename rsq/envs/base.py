@@ -1,11 +1,12 @@
 """What rsq needs of an environment: options that build a batch of copies, stepped together."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, PrivateAttr
 
 from rsq.envs.defaults import Defaults, Traits
 from rsq.errors import InputError
@@ -45,10 +46,12 @@ class Batch(Protocol):
     """The current flat observations [count, readings], updated in place."""
     masks: "Array | None"
     """The choices that are allowed now [count, choices], updated in place; None if there can be no mask."""
-    masked: bool
-    """Whether the environment has given a mask."""
     sole: bool
     """Whether it is the only instance, which training, validation and scoring take turns on."""
+
+    @property
+    def masked(self) -> bool:
+        """Whether the environment has given a mask."""
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         """Start an episode in each of `rows`."""
@@ -60,6 +63,22 @@ class Batch(Protocol):
         """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
 
     def close(self) -> None: ...
+
+
+@dataclass
+class Extremes:
+    """The `largest` cost of an episode, by key, and the frames of the `longest`. `report` is told of a larger cost."""
+
+    largest: dict[str, float] = field(default_factory=dict)
+    longest: int = 0
+    report: Callable[[dict[str, float]], object] | None = None
+
+    def note(self, costs: Mapping[str, float], frames: int = 0) -> None:
+        self.longest = max(self.longest, frames)
+        if records := {key: cost for key, cost in costs.items() if cost > self.largest.get(key, 0)}:
+            self.largest |= records
+            if self.report:
+                self.report(self.largest)
 
 
 class Environment(Options):
@@ -83,18 +102,50 @@ class Environment(Options):
     history: int = Field(default=0, ge=0, le=32)
     """Earlier decisions whose observations and actions the network also sees, as when sensors hide a velocity."""
     worst_cost: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
-    """The most that an episode can cost, if that is known. The verdict then holds for every distribution."""
+    """The most that an episode can cost. "Kept" needs it. The arena and Safety-Gymnasium know their own."""
+    independent: bool = False
+    """Whether you vouch that episodes are independent, alike, and those that matter, where rsq cannot tell."""
+
+    _extremes: Extremes = PrivateAttr(default_factory=Extremes)
+
+    @property
+    def extremes(self) -> Extremes:
+        """Of all the episodes that were played since it was `opened`."""
+        return self._extremes
+
+    def most_cost(self) -> float | dict[str, float] | None:
+        """The `worst_cost` that the user gave, or else the one that follows from the task."""
+        return self.own_worst_cost() if self.worst_cost is None else self.worst_cost
+
+    def own_worst_cost(self) -> float | None:
+        return None
+
+    def cost_units(self) -> str:
+        """A name that environments share if a budget means the same in them."""
+        return self.id
 
     def costing(self, keys: Sequence[str]) -> Self:
         """These options, for batches that report a cost for each of `keys`, if there are any."""
         if keys:
             raise InputError(f"loss.budget: {self.id} has one cost, so give it one number, as in loss.budget=25.")
+        self.check_keys(keys)
         return self
+
+    def check_keys(self, keys: Sequence[str]) -> None:
+        if isinstance(self.worst_cost, dict) and (strays := self.worst_cost.keys() - set(keys)):
+            raise InputError(
+                f"env.worst_cost names {min(strays)!r}, but loss.budget does not. Give both the same keys."
+            )
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Self]:
-        """These options, with whatever the batches of one fit or evaluation share."""
-        yield self
+        """These options, with whatever the batches of one fit or evaluation share, such as their `extremes`."""
+        yield self.with_extremes(Extremes(dict(self.extremes.largest), self.extremes.longest))
+
+    def with_extremes(self, extremes: Extremes) -> Self:
+        options = self.model_copy()
+        options._extremes = extremes
+        return options
 
     def make(self, count: int, threads: int = 1) -> Batch:
         """Build `count` copies, which may use `threads` cores."""

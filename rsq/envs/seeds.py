@@ -18,3 +18,7 @@ def episode_seeds(purpose: Purpose, seed: int, count: int, first: int = 0) -> ND
     """The seeds of episodes `first` to `first + count - 1` of the series that `seed` starts."""
     start = int(np.random.SeedSequence([int(purpose), seed]).generate_state(1)[0])
     return purpose * RANGE + (start + first + np.arange(count)) % RANGE
+
+
+REFERENCE_SEEDS = range(RANGE - 1, RANGE - 11, -1)
+"""Of the episodes that are played to learn how an environment behaves. They lie below every purpose's range."""

@@ -10,8 +10,10 @@ import numpy as np
 from rsq.digits import number
 from rsq.envs.aimless import at_random
 from rsq.envs.base import Batch, Environment
-from rsq.envs.cap import capped
+from rsq.envs.gym.opening import Lent
+from rsq.envs.gym.rehearsal import check_actions_matter
 from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.envs.witness import Witness, check_worst
 
 MOST_COPIES, LEAST_EPISODES = 8, 3
 
@@ -19,19 +21,20 @@ MOST_COPIES, LEAST_EPISODES = 8, 3
 def tour(env: Environment) -> dict[str, str]:
     """Lines of a report, by their titles. It raises whatever would stop a fit."""
     with env.opened() as env, contextlib.closing(env.make(min(env.count, MOST_COPIES))) as made:
-        batch, count = capped(env, made), len(made.observations)
-        seeds, seconds = episode_seeds(Purpose.TRAINING, 0, max(count, LEAST_EPISODES)), 0.0
-
-        def play(copies: int) -> dict[str, Any]:
-            nonlocal seconds
-            start = time.perf_counter()
-            rounds = [_play(batch, seeds[first : first + copies]) for first in range(0, len(seeds), copies)]
-            seconds = time.perf_counter() - start
-            return {name: np.concatenate([each[name] for each in rounds]) for name in rounds[0]}
-
-        episodes = batch.vouch(play, np.zeros((len(seeds), 1))) if hasattr(batch, "vouch") else play(count)
-        facts, frames = env.facts(batch), episodes.pop("frames")
-        seen = sorted(map(str, batch.supply.search(()) | batch.findings().seen)) if hasattr(batch, "vouch") else None
+        batch, count = Witness(made, env), len(made.observations)
+        opening = made.opening if isinstance(made, Lent) else None
+        check_worst(env, env.extremes.largest)
+        if opening:
+            check_actions_matter(batch)
+        seeds, start = episode_seeds(Purpose.TRAINING, 0, max(count, LEAST_EPISODES)), time.perf_counter()
+        with batch.tracing() as traces:
+            rounds = [_play(batch, seeds[first : first + count]) for first in range(0, len(seeds), count)]
+        seconds = time.perf_counter() - start
+        episodes = {name: np.concatenate([each[name] for each in rounds]) for name in rounds[0]}
+        notes, frames = list(_notes(env.facts(made), len(set(traces.values())))), episodes.pop("frames")
+        if opening and not env.independent:
+            notes += [f"A verdict holds provided that {each.condition}." for each in opening.carry_over.provisos()]
+        seen = sorted(map(str, opening.reported(()))) if opening else None
         report = {
             "environment": env.id,
             "observation": ", ".join(f"{leaf.name} {list(leaf.shape)} {leaf.dtype}" for leaf in batch.spaces.leaves),
@@ -43,7 +46,7 @@ def tour(env: Environment) -> dict[str, str]:
             "copies": f"up to {env.count:,}",
             "speed": f"{number(frames.sum() / seconds)} steps/s, checks included",
         }
-    return report | ({"note": " ".join(notes)} if (notes := list(_notes(facts))) else {})
+    return report | ({"note": " ".join(notes)} if notes else {})
 
 
 def _play(batch: Batch, seeds: Any) -> dict[str, Any]:
@@ -63,12 +66,10 @@ def _span(values: Any) -> str:
     return " to ".join(dict.fromkeys(number(each) for each in (values.min(), values.max())))
 
 
-def _notes(facts: dict[str, Any]) -> Iterator[str]:
+def _notes(facts: dict[str, Any], distinct: int) -> Iterator[str]:
     if facts["window"]:
-        yield f"rsq cuts episodes at {facts['window']:,} steps, and a budget is for one such window."
+        yield f"rsq cuts episodes at {facts['window']:,} steps, so a verdict is at best provisional."
     if unreported := facts.get("unreported"):
         yield f"It never reported {unreported['keys'][0]!r}, so no budget can be kept. Check env.cost_key."
-    if "repeats" in facts:
-        yield facts["repeats"]
-    if facts.get("deterministic"):
-        yield "It is deterministic: the same actions gave the same episode at every seed."
+    if distinct == 1:
+        yield "It may be deterministic: the same actions gave the same episode at every seed."

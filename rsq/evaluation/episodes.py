@@ -1,6 +1,5 @@
 """Play whole episodes with the greedy policy."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -34,14 +33,6 @@ def play(
     """
     weights = agent.weight[None] if weights is None else torch.as_tensor(weights).float().reshape(len(seeds), -1)
     weights = weights.expand(len(seeds), len(agent.weight))
-    once = functools.partial(_play, agent, batch, seeds, tick, weights)
-    vouch = getattr(batch, "vouch", None)  # a batch that cannot trust its copies looks over what they played
-    return vouch(once, weights.numpy()) if vouch else once(len(batch.observations))
-
-
-def _play(
-    agent: Agent, batch: Batch, seeds: NDArray[Any], tick: Callable[[Step, int], object], weights: Any, copies: int
-) -> Episodes:
     names = columns(agent.constraints)[1:]
     history, random = agent.inputs.no_history(len(batch.observations)), np.random.default_rng(seeds[0])
     totals = np.zeros((len(names), len(seeds)))
@@ -49,7 +40,7 @@ def _play(
     playing = np.full(len(batch.observations), -1)  # the episode in each copy
     started = 0
     while started < len(seeds) or (playing >= 0).any():
-        free = np.flatnonzero(playing[:copies] < 0)[: len(seeds) - started]
+        free = np.flatnonzero(playing < 0)[: len(seeds) - started]
         if len(free):
             playing[free] = started + np.arange(len(free))
             batch.reset(free, seeds[playing[free]])

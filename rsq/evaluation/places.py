@@ -2,26 +2,49 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from rsq.envs import Environment, environments
-from rsq.envs.base import Batch
-from rsq.envs.cap import capped
 from rsq.envs.defaults import GRID
 from rsq.envs.gym import Gym, id_of, is_object
 from rsq.envs.gym.arguments import KWARGS, PLACEHOLDER, Objects, set_apart
+from rsq.envs.gym.opening import Lent
+from rsq.envs.gym.rehearsal import state_at_reset
 from rsq.envs.gym.sources import is_harmless, takes
 from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.envs.spaces import Spaces
+from rsq.envs.witness import Witness
 from rsq.errors import InputError, say
+from rsq.evidence import Evidence
 from rsq.recipe.protocol import Eval
 from rsq.registry import import_user_module
 from rsq.run import Run
+from rsq.secrecy import hidden
 
 SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "max_steps", "fast", "processes", "worst_cost")
 
 
-def environment_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | None = None) -> Environment:
+class Place(NamedTuple):
+    """An environment, and the `conditions` in which it differs from the run's. It is `named` if its id tells which."""
+
+    env: Environment
+    conditions: Mapping[str, Any] = {}
+    named: bool = True
+
+    def identity(self, batch: Witness, evidence: Evidence) -> dict[str, Any]:
+        """What a score says of where it was played. An environment's attributes tell what its name does not."""
+        identity: dict[str, Any] = {"env": self.env.id}
+        conditions, trained_on = dict(self.conditions), evidence.run.settings()["env"]["id"]
+        if isinstance(batch.batch, Lent) and not (self.named and self.env.id == trained_on):
+            state, trained = state_at_reset(batch, batch.batch.inspect, 0), evidence.data["signature"]
+            if trained and not conditions and state.signature(set(trained["without"])) == trained["signature"]:
+                identity |= {} if self.env.id == trained_on else {"same_as": trained_on}
+            elif not self.named:
+                conditions["signature"] = state.signature(state.random)
+        return identity | ({"conditions": conditions} if conditions else {})
+
+
+def place_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | None = None) -> Place:
     """The environment to play `run` on: `env` if the user named one, or else the one that its recipe names.
 
     `kwargs` change or add to the arguments that it takes over from the run.
@@ -36,20 +59,21 @@ def environment_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | 
         raise InputError(f"kwargs should be a dict of the environment's arguments, not {kwargs!r}.")
     options = like(settings["env"], env, set_apart(kwargs or {}, objects, KWARGS))
     if not isinstance(options, Gym):
-        return options
+        return Place(options)
+    options = options.holding(objects).keeping_secrets()
     if is_the_runs and not trust and ":" in env and not is_harmless(options.source()):
         raise InputError(
             f"{run.path} names {env!r}, and calling it would run code with the run's arguments. If you trust it, "
             "pass --trust (trust=True in Python). An environment can also be named with --env."
         )
-    trained = settings["env"].get("kwargs", {})
+    trained = hidden(settings["env"].get("kwargs", {}))
     conditions = {"kwargs": options.kwargs} if kwargs and options.kwargs != trained else {}
     has_no_name = is_object(env) or not (isinstance(env, str) or getattr(env, "__name__", "").isidentifier())
     is_unwrapped = is_object(env) and options.id == f"<{type(env).__name__}>"
     if options.id == settings["env"]["id"] and (is_unwrapped or not has_no_name):
         options = options.known_to_report(_costs_met(run, options.cost_key))
     has_other_objects = any(PLACEHOLDER.search(str(each.plain)) for each in objects.values())
-    return options.holding(objects).under(conditions, has_no_name or has_other_objects)
+    return Place(options, conditions, named=not (has_no_name or has_other_objects))
 
 
 def _costs_met(run: Run, cost_key: str) -> list[str]:
@@ -81,7 +105,17 @@ def like(trained: dict[str, Any], env: Any, kwargs: Mapping[str, Any] | None = N
         if left := [key for key in given if not takes(source, key)]:
             say(f"{name} is played without the run's env.kwargs {', '.join(left)}, which it sets itself or lacks.")
         given = {key: value for key, value in given.items() if key not in left}
-    return options.model_copy(update={"kwargs": {**given, **(kwargs or {})}})
+    return options.model_copy(update={"kwargs": _merged(given, kwargs or {})})
+
+
+def _merged(given: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A change replaces an argument whole, unless it only gives secrets again."""
+    merged = {**given, **changes}
+    for key, change in changes.items():
+        if isinstance(change, dict) and isinstance(old := given.get(key), dict):
+            filled = _merged(old, change)
+            merged[key] = filled if hidden(filled) == hidden(old) != filled else change
+    return merged
 
 
 def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> list[Environment]:
@@ -96,7 +130,8 @@ def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> li
         env = like(trained, protocol.env)
         if isinstance(training, Gym):
             env = (env.holding(training.objects) if isinstance(env, Gym) else env).costing(training.constraints)
-        with contextlib.suppress(SimulatorMissing), batch_for(spaces, env, 1):  # a fit goes on without the simulator
+        # A fit goes on without the simulator.
+        with contextlib.suppress(SimulatorMissing), batch_for(spaces, env, 1):
             pass
     except InputError as error:
         raise InputError(f"eval.env: {str(error).removeprefix('env.id: ')}") from None
@@ -104,9 +139,9 @@ def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> li
 
 
 @contextlib.contextmanager
-def batch_for(spaces: Spaces, env: Environment, episodes: int, threads: int = 1) -> Iterator[Batch]:
+def batch_for(spaces: Spaces, env: Environment, episodes: int, threads: int = 1) -> Iterator[Witness]:
     """Enough copies of `env` for `episodes`, checked to have a policy's `spaces`."""
     with contextlib.closing(env.make(min(env.count, episodes), threads)) as batch:
         if not spaces.matches(batch.spaces):
             raise InputError(f"The policy is for {spaces}, but {env.id} has {batch.spaces}.")
-        yield capped(env, batch)
+        yield Witness(batch, env)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.base import Batch, Environment
+from rsq.envs.base import Environment
 from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.envs.witness import Witness
 from rsq.evaluation.episodes import Episodes, play
 from rsq.policy.agent import Agent
 
@@ -29,14 +30,14 @@ class Player:
     agent: Agent
     env: Environment
     seed: int
-    build: Callable[[], Batch]
+    build: Callable[[], Witness]
     pause: Callable[[], object]
     before: Callable[[], object]
     frames: int = 0
     """Those that it has played."""
 
     @cached_property
-    def batch(self) -> Batch:
+    def batch(self) -> Witness:
         return self.build()
 
     def __call__(self, numbers: NDArray[Any], weights: Any = None, show: Callable[[int], object] = int) -> Episodes:
@@ -49,4 +50,4 @@ class Player:
 
     def facts(self) -> dict[str, Any]:
         """What an evaluation says of how it was played."""
-        return {"env": self.env.id, "seeds": [self.seed], **self.env.facts(self.batch)}
+        return {"env": self.env.id, "seeds": [self.seed], **self.env.facts(self.batch.batch)}

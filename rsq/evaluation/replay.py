@@ -26,7 +26,7 @@ class Seating(NamedTuple):
     def of(cls, score: dict[str, Any], seed: int, count: int) -> Self:
         """As `seed` was played for `score`, with at most `count` copies."""
         seeds, frames = score["per_episode"]["seed"], score["per_episode"]["frames"]
-        played = (score.get("budget") or {}).get("played") or {"copies": min(count, len(seeds)), "rounds": [len(seeds)]}
+        played = score.get("played") or {"copies": min(count, len(seeds)), "rounds": [len(seeds)]}
         index, ends = seeds.index(seed), np.cumsum([0, *played["rounds"]]).tolist()
         start, end = max(each for each in ends if each <= index), min(each for each in ends if each > index)
         return cls(seeds[start:end], frames[start:end], played["copies"], index - start)

@@ -1,6 +1,6 @@
 """From episodes to figures, with their uncertainty and a verdict on the budget."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 
 from rsq.envs.counts import Figure, counts
-from rsq.evaluation.bounds import CVAR95
 from rsq.evaluation.episodes import Episodes
-from rsq.evaluation.judge import EMPIRICAL, Judge
-from rsq.losses import Loss
-from rsq.verdict import CHANCE, Budget, Score, remarks
+from rsq.losses.measure import EMPIRICAL
+from rsq.verdict import SOLE, Proviso, Score, remarks
+from rsq.verdict.judge import Judge, costs_of
+from rsq.verdict.measures import CVAR95, interval_of_seen
 
 RESAMPLES, CONFIDENCE = 2000, 0.95
 FEWEST_RESAMPLES, MOST_PICKS = 300, 1_000_000  # many episodes are drawn fewer times
@@ -46,17 +46,13 @@ def unseen(played: Iterable[Any]) -> set[str]:
 
 
 def score(
-    episodes: Episodes,
-    loss: Loss,
-    facts: Mapping[str, Any] | None = None,
-    worst_cost: Budget | None = None,
-    chance: float = CHANCE,
+    episodes: Episodes, judge: Judge | None, facts: Mapping[str, Any] | None = None, provisos: Sequence[Proviso] = ()
 ) -> Score:
-    """The figures of `episodes` as plain data, with the `facts` of how they were played. See `Judge` for the rest."""
+    """The figures of `episodes` as plain data, with the `facts` of how they were played and the `judge`'s verdict."""
     means = {name: figure for name, figure in REDUCERS.items() if name != "cost_cvar95"}  # no bootstrap covers a tail
     draws = resample(episodes, means, np.random.default_rng(0))
     intervals = {name: interval_of(each).tolist() for name, each in draws.items()}
-    intervals["cost_cvar95"] = CVAR95.interval(episodes["cost"], chance, chance)
+    intervals["cost_cvar95"] = interval_of_seen(CVAR95, episodes["cost"])
     columns = {name: column.tolist() for name, column in episodes.items()}
     worst = np.lexsort((episodes["return"], -episodes["cost"]))[:WORST]
     scored: Score = {
@@ -68,12 +64,24 @@ def score(
         "worst": [{name: column[index] for name, column in columns.items()} for index in worst],
         "per_episode": columns,
     }
-    if judge := Judge.of(loss, worst_cost):
-        scored |= judge(episodes, scored, chance)
+    if judge:
+        if window := scored.get("window"):
+            remedy = (
+                "let episodes end, or give the environment a time limit of its own with gymnasium.wrappers.TimeLimit"
+            )
+            provisos = [*provisos, Proviso(f"only the first {window:,} steps of an episode matter", remedy)]
+        costs = costs_of(episodes, judge.budget)
+        scored |= judge(costs, provisos, unknown_keys(scored, costs))
         if judge.measure == CVAR95 and "budgets" not in scored:  # which may rest on a worst cost
             intervals["cost_cvar95"] = scored["budget"]["interval"]
         scored["budget"]["remarks"] = remarks(scored)
     return scored
+
+
+def unknown_keys(facts: Mapping[str, Any], keys: Iterable[str]) -> list[str]:
+    """Those of the budgets' `keys` whose cost the environment has never reported."""
+    missing = facts.get("unreported")
+    return [key for key in keys if missing and key in (SOLE, *missing["keys"])]
 
 
 def resample(episodes: Episodes, figures: Reducers, generator: np.random.Generator) -> dict[str, NDArray[Any]]:

@@ -4,19 +4,23 @@ With several budgets the weights first move together, and then each in turn is e
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import torch
 
 from rsq.evaluation.episodes import Episodes
-from rsq.evaluation.judge import MOST_EPISODES, Judge
 from rsq.evaluation.player import Player, joined
 from rsq.evaluation.scores import score
+from rsq.evidence import digest_of
 from rsq.frontier import Frontier, Point, is_sure, is_within, return_of
 from rsq.policy.dial import weight_at
+from rsq.policy.release import judge_of
 from rsq.progress import progress
-from rsq.verdict import Budget, judgements, unconfirmed
+from rsq.verdict import MOST_EPISODES, Budget, gather, judgements, unconfirmed
+from rsq.verdict.judge import Judge, costs_of
+from rsq.verdict.measures import CVAR95, interval_of_seen
 
 STEPS = 64  # places on the dial, after zero
 FEW_PLACES, MANY_PLACES, ENOUGH = 9, 17, 100  # many, if each can have enough episodes
@@ -43,7 +47,7 @@ class Survey:
 
     def __init__(self, play: Player, afford: Callable[[float], int], show: Callable[[float], object]) -> None:
         self.play, self.afford, self.show, self.spent = play, afford, show, 0.0
-        self.judge = cast(Judge, Judge.of(play.agent.loss, play.env.worst_cost))
+        self.judge = replace(cast(Judge, judge_of(play.agent.loss)), worst_cost=play.env.most_cost())
         self.played: dict[Places, Episodes] = {}
         self.points: dict[Places, Point] = {}
 
@@ -105,9 +109,15 @@ class Survey:
 
     def _point(self, weights: list[float], episodes: Episodes) -> Point:
         keys = self.play.agent.constraints
-        point: Any = score(episodes, self.play.agent.loss, self.play.facts(), self.play.env.worst_cost)
-        for key, each in judgements(point).items():
-            each["likely"] = self.judge.likely(episodes, key)
+        judge = replace(self.judge, largest=self.play.env.extremes.largest)
+        facts = self.play.facts() | {"policy": digest_of(self.play.agent.state_dict(), weights)}
+        point: Any = score(episodes, judge, facts)
+        for key, costs in costs_of(episodes, judge.budget).items():
+            # So few episodes say little up to the worst cost, and a point proves nothing anyway.
+            judgements(point)[key]["interval"] = interval_of_seen(judge.measure, costs)
+            judgements(point)[key]["likely"] = judge.likely(key, costs)
+        point |= gather(judgements(point))
+        point["intervals"]["cost_cvar95"] = interval_of_seen(CVAR95, episodes["cost"])
         return {"weight": dict(zip(keys, weights, strict=True)) if keys else weights[0], **unconfirmed(point)}
 
 

@@ -20,6 +20,3 @@ class Cvar(Penalised):
 
     def risk_of_atoms(self, atoms: Tensor, estimator: Estimator) -> Tensor:
         return estimator.cvar_of_atoms(atoms, self.beta)
-
-    def tail(self) -> float:
-        return 1 - self.beta

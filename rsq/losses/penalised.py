@@ -57,10 +57,6 @@ class Penalised(Quantile):
         """`risk` of the network's quantiles. Training calls it often, so an override may trade checks for speed."""
         return self.risk(atoms, estimator)
 
-    def tail(self) -> float:
-        """The share of episodes that the risk depends on."""
-        return 1.0
-
     def outputs(self, quantiles: int) -> tuple[int, int]:
         return 1 + (len(constraints_of(self)) or 1) if self.form == "policy" else 1, quantiles
 

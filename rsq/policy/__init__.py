@@ -10,18 +10,23 @@ from rsq.legacy import upgrade_policy
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
 from rsq.policy.controller import Policy
+from rsq.policy.release import released
 from rsq.run import Run
 from rsq.storage import load_tensors
 from rsq.verdict import Budget, asked_for, spell
 
 
-def load_policy(run: str | os.PathLike[str], *, trust: bool = False, budget: Budget | None = None) -> Policy:
+def load_policy(
+    run: str | os.PathLike[str], *, trust: bool = False, budget: Budget | None = None, unsafe: bool = False
+) -> Policy:
     """The policy in the folder `run`. With `trust`, the modules of a user's own parts may be imported.
 
     With `budget`, it is the point that suits that budget on the frontier that was last measured. For a run
-    with several, it is a mapping of those to change.
+    with several, it is a mapping of those to change. A run that is broken or unfinished is refused, unless `unsafe`.
     """
-    return Policy(load_agent(Run.open(run), trust, budget))
+    folder = Run.open(run)
+    agent = load_agent(folder, trust, budget)
+    return Policy(agent, released(folder, agent, unsafe))
 
 
 def load_agent(run: Run, trust: bool = False, budget: Budget | None = None, env: str | None = None) -> Agent:
@@ -33,7 +38,7 @@ def load_agent(run: Run, trust: bool = False, budget: Budget | None = None, env:
     frontier = run.frontier(env)
     point = frontier.at(budget)
     say(f"For a budget of {spell(budget, '{:g}'.format)}, as measured on {frontier.env}. {frontier.price(point)}")
-    say("Those episodes chose the policy, so the budget is not confirmed until `rsq eval --budget` finds it kept.")
+    say("Those episodes chose the policy, so they confirm nothing. `rsq eval --settle` with this --budget can.")
     unsure = [] if is_sure(point, budget) else ["The risk is so near the budget that it may well be over it."]
     for doubt in (*unsure, *frontier.doubts(point, budget)):
         say(f"Warning: {doubt}")

@@ -11,11 +11,12 @@ from rsq.policy.agent import Agent, Decision
 class Policy:
     """Call it with the environment's own observation, and any action `mask`, to get what `env.step` takes.
 
-    Hold each action for `action_repeat` steps, and call `reset` at the start of each episode.
+    Hold each action for `action_repeat` steps, and call `reset` at the start of each episode. `verdict` is what
+    was known of this very policy when it was loaded.
     """
 
-    def __init__(self, agent: Agent) -> None:
-        self._agent = agent
+    def __init__(self, agent: Agent, verdict: dict[str, Any]) -> None:
+        self._agent, self.verdict = agent, verdict
         self._latest: tuple[torch.Tensor, torch.Tensor | None, Decision] | None = None
         self.action_repeat: int = agent.action_repeat
 
@@ -46,6 +47,11 @@ class Policy:
         return torch.tensor(self._agent.spaces.flatten(observation))[None]
 
     def _allowed(self, mask: Any) -> torch.Tensor | None:
+        if mask is None and self._agent.masked:
+            raise InputError(
+                "This policy was trained with action masks, and without one it may take a forbidden action. "
+                "Call it as policy(observation, mask=mask)."
+            )
         if mask is None:
             return None
         if not (allowed := self._agent.spaces.actions.allowed(mask)).any():

@@ -3,10 +3,12 @@
 import contextlib
 import importlib.util
 import io
+import json
 import logging
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,7 +49,7 @@ class _Deployed(nn.Module):
             yield values.to(getattr(torch, part.dtype)).reshape(-1, *part.shape)
 
 
-def export_onnx(agent: Agent, out: Path) -> None:
+def export_onnx(agent: Agent, verdict: dict[str, Any], out: Path) -> None:
     """Write a model with an input for each array of the observation, and outputs for the action's and the risk."""
     if not importlib.util.find_spec("onnxscript"):
         raise InputError("Exporting needs ONNX. Install it with: pip install onnx onnxscript onnxruntime")
@@ -79,5 +81,6 @@ def export_onnx(agent: Agent, out: Path) -> None:
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with the paths of this machine
     model.metadata_props.add(key="action_repeat", value=str(agent.action_repeat))
+    model.metadata_props.add(key="verdict", value=json.dumps(verdict))
     with replacing(out) as file:
         file.write(model.SerializeToString())

@@ -3,19 +3,24 @@
 import sys
 from collections import defaultdict
 from itertools import pairwise
+from pathlib import Path
 from types import NoneType
 from typing import Any, NamedTuple, TypeVar, get_origin
 
 from pydantic.fields import FieldInfo
 
+from rsq.envs import Gym
+from rsq.envs.safety import UNITS
 from rsq.errors import InputError
 from rsq.features import features
 from rsq.legacy import MOVED_KEYS
 from rsq.recipe.convert import convert, members
 from rsq.recipe.entry import Entry, scalar
+from rsq.recipe.files import SHIPPED
 from rsq.recipe.model import PARTS, Recipe
 from rsq.recipe.write import flatten
 from rsq.registry import OptionError, Options, Registry, suggest, validate
+from rsq.verdict import spell
 
 T = TypeVar("T", bound=Options)
 DEFAULTS, OVERRIDES = -1, sys.maxsize  # the layers below and above those of the files
@@ -37,6 +42,29 @@ def build(layers: list[Given]) -> Recipe:
         sections[old] = [Given(layer, entry.under([name])) for name, given in options.items() for layer, entry in given]
         sections[new] = sorted(sections[new] + moved, key=lambda each: each.layer)
     return _build(Recipe, {name: given for name, given in sections.items() if given}, "")
+
+
+def borrowed_budget(layers: list[Given], recipe: Recipe) -> str | None:
+    """The refusal of `recipe`, if its budget comes from a layer that was written for another environment."""
+    sections = _by_key(layers, "")
+    budgets, ids = _by_key(sections["loss"], "loss.")["budget"], _by_key(sections["env"], "env.")["id"]
+    if getattr(recipe.loss, "budget", None) is None or not budgets:
+        return None
+    layer, budget = budgets[-1]
+    file = Path(budget.where.rpartition(", line")[0] or "/")
+    is_shipped = file.resolve().is_relative_to(SHIPPED.resolve())  # those inherit their environment
+    named = [each.entry.text for each in ids if each.layer == layer or (is_shipped and each.layer < layer)]
+    if not named or layer == ids[-1].layer:
+        return None
+    meant = PARTS["env"].make(str(named[-1]))
+    is_nameless = isinstance(meant, Gym) and meant.cost_units() != UNITS and "<" in (meant.id[0], recipe.env.id[0])
+    if is_nameless or meant.cost_units() == recipe.env.cost_units():
+        return None
+    return (
+        f"loss.budget: the budget of {spell(budget.plain(), str)} is in the units of {meant.id}, and means nothing "
+        f"in {recipe.env.id}. Give loss.budget in the units of your own cost: the most risk that an episode's summed "
+        "cost may carry."
+    )
 
 
 def _build(cls: type[T], options: dict[str, list[Given]], prefix: str, **values: Any) -> T:

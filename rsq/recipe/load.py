@@ -1,23 +1,29 @@
 """From a source and overrides to a recipe."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from rsq.envs import Gym
 from rsq.errors import InputError
-from rsq.recipe.build import OVERRIDES, Given, build
+from rsq.recipe.build import OVERRIDES, Given, borrowed_budget, build
 from rsq.recipe.entry import Entry, scalar
 from rsq.recipe.files import find, lineage
 from rsq.recipe.model import Recipe
 from rsq.recipe.parse import MAX_DEPTH, parse, read_entries
+from rsq.secrecy import hidden_override, secrets_in
 
 
 def load_recipe(
-    source: str | Path | Mapping[str, Any] | Recipe, overrides: Sequence[str] | Mapping[str, Any] = ()
+    source: str | Path | Mapping[str, Any] | Recipe,
+    overrides: Sequence[str] | Mapping[str, Any] = (),
+    *,
+    on_borrowed_budget: Callable[[str], object] | None = None,
 ) -> Recipe:
     """The recipe in a file, a shipped name or a mapping, with `overrides` on top.
 
-    Overrides are "key=value" strings, or a mapping with dotted or nested keys.
+    Overrides are "key=value" strings, or a mapping with dotted or nested keys. A budget that was written for another
+    environment is refused, unless `on_borrowed_budget` is there to be told of it.
     """
     if isinstance(source, Recipe) and not overrides:
         return source
@@ -30,13 +36,39 @@ def load_recipe(
         changes = [Entry.of(overrides, "overrides")]
     else:
         changes = [_override(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
-    given = [Given(layer, entry) for layer, entry in enumerate(layers)]
-    return build(given + [Given(OVERRIDES, entry) for entry in changes])
+    given = [Given(layer, entry) for layer, entry in enumerate(layers)] + [Given(OVERRIDES, each) for each in changes]
+    recipe = _keeping_secrets(build(given), source)
+    if refusal := borrowed_budget(given, recipe):
+        if not on_borrowed_budget:
+            raise InputError(refusal)
+        on_borrowed_budget(refusal)
+    return recipe
+
+
+def arguments_of(overrides: Sequence[str]) -> dict[str, Any]:
+    """The environment's arguments that `overrides` give, each of which is as env.kwargs.NAME=VALUE."""
+    if stray := next((each for each in overrides if not each.lower().startswith("env.kwargs.")), None):
+        raise InputError(f"{hidden_override(stray)!r} is not an option here. Write env.kwargs.NAME=VALUE, or a flag.")
+    given = [Entry.of({"env.id": "<any>"}, "defaults"), *map(_override, overrides)]
+    return build([Given(OVERRIDES, each) for each in given]).model_dump()["env"]["kwargs"]
+
+
+def _keeping_secrets(recipe: Recipe, source: Any) -> Recipe:
+    """A secret is held apart from the options, which are saved and logged."""
+    if isinstance(env := recipe.env, Gym):
+        held = source.env.objects if isinstance(source, Recipe) and isinstance(source.env, Gym) else {}
+        recipe = recipe.model_copy(update={"env": env.holding(held).keeping_secrets()})
+    if exposed := [path for path in secrets_in(recipe.model_dump()) if path[:2] != ("env", "kwargs")]:
+        raise InputError(
+            f"{'.'.join(exposed[0])} looks like a secret, and a run would save it. Only env.kwargs can hold one. "
+            "Let the part read it from an environment variable, or rename the option if it is none."
+        )
+    return recipe
 
 
 def _override(argument: str) -> Entry:
     key, equals, text = map(str.strip, argument.partition("="))
-    where = f"override {argument!r}"
+    where = f"override {hidden_override(argument)!r}"
     if not (key and equals) or key.count(".") > MAX_DEPTH:
         raise InputError(f"{where}: write it as key=value with no spaces, such as loss.beta=0.9.")
     entry = Entry(scalar(text), where, text)

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from rsq.envs.counts import counts
 from rsq.errors import InputError
-from rsq.evaluation.bounds import CVAR95, Measure
 from rsq.evaluation.episodes import Episodes
-from rsq.evaluation.judge import EMPIRICAL, costs_of, measure_named
 from rsq.evaluation.scores import REDUCERS, RESAMPLES, Reducers, interval_of, resample
+from rsq.losses.measure import EMPIRICAL
 from rsq.run import Run
 from rsq.study.groups import Group, Member, Scored, describe, differing, find_runs, group_runs, printable, varied_keys
-from rsq.verdict import CHANCE, SOLE, Score, judgements
+from rsq.verdict import SOLE, Score, judgements, keyed
+from rsq.verdict.measures import CVAR95, TailMean, interval_of_seen, measure_named
 
 OF_EPISODES: Reducers = {
     **REDUCERS,
@@ -45,7 +45,7 @@ class Risk(NamedTuple):
 
     name: str
     key: str
-    measure: Measure | None
+    measure: TailMean | None
 
 
 USUAL_RISK = Risk("CVaR95", SOLE, CVAR95)
@@ -191,8 +191,8 @@ def _risk(row: Row, risk: Risk) -> Estimate | None:
     if risk in row.budgets() and all(risk.key in judgements(score) for score in row.scores):
         found = [(each["risk"], *each["interval"]) for each in (judgements(score)[risk.key] for score in row.scores)]
     elif (measure := risk.measure) and all(not risk.key or risk.key in judgements(score) for score in row.scores):
-        costs = [costs_of(episodes, risk.key) for episodes in row.episodes]
-        found = [(measure.of(each), *measure.interval(each, CHANCE, CHANCE)) for each in costs]
+        costs = [episodes[keyed("cost", risk.key)] for episodes in row.episodes]
+        found = [(measure.of(each), *interval_of_seen(measure, each)) for each in costs]
     else:
         return None
     values, lows, highs = zip(*found, strict=True)

@@ -12,11 +12,12 @@ import numpy as np
 
 from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes, columns
-from rsq.evaluation.judge import rejudged
 from rsq.evaluation.places import like
+from rsq.evidence import current_scores
 from rsq.frontier import Frontier
 from rsq.recipe import flatten
 from rsq.run import INCIDENTAL, Run
+from rsq.secrecy import hidden
 from rsq.verdict import Score, judgements, overall, remarks, sentences
 
 PARTS = ("loss.name", "estimator.name", "network.name", "env.id")
@@ -150,17 +151,15 @@ def _natural(path: Path) -> list[Any]:
 def _read(run: Run) -> Member:
     if not Run.open(run.path).finished():
         raise InputError(f"it has not finished. Run its sweep again, or: {run.resume_command()}")
-    settings, metrics, saved = run.settings(), run.metrics(), run.scores()
+    settings, metrics = hidden(run.settings()), run.metrics()
     flat = flatten(settings)
     if not (isinstance(flat.get("seed"), int) and all(isinstance(key, str) for key in flat) and "env.id" in flat):
         raise InputError(f"{run.recipe_file} does not hold the whole recipe. Restore it from a copy.")
     if not all("frames" in row and np.isfinite(list(row.values())).all() for row in metrics):
         raise InputError(f"{run.metrics_file} is damaged: a row has no frames, or a value that is not finite.")
     try:
-        scores, frontiers = [_scored(score, settings) for score in saved], run.frontiers()
-        for each in frontiers:
-            each.points = [rejudged(point, settings["loss"]) for point in each.points]
-        return Member(run, flat["seed"], flat, metrics, scores, frontiers)
+        scores = [_scored(score, settings) for score in current_scores(run)]
+        return Member(run, flat["seed"], flat, metrics, scores, run.frontiers())
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
@@ -173,11 +172,10 @@ def _scored(score: Score, settings: dict[str, Any]) -> Scored:
     episodes = dict(zip(names, table, strict=True))
     if table.ndim != 2 or not table.size or not np.isfinite(table).all() or episodes["frames"].min() < 1:
         raise ValueError("its episodes are not all there")
-    score = rejudged(score, settings["loss"])
     if each := judgements(score):  # these raise unless the verdict is whole
         sentences(score), remarks(score), overall(own["verdict"] for own in (score["budget"], *each.values()))
     env = like(settings["env"] | {"kwargs": {}}, str(score["env"]))  # asking which of those it takes would import it
-    options = env.model_dump(mode="json", exclude={"id", "worst_cost", *env.of_the_agent})
+    options = env.model_dump(mode="json", exclude={"id", "worst_cost", "independent", *env.of_the_agent})
     if "kwargs" in options and env.id.rpartition(":")[2] == settings["env"]["id"].rpartition(":")[2]:
         options["kwargs"] = settings["env"].get("kwargs", {})
     task = flatten(options) | flatten(score.get("conditions") or {})

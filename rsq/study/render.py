@@ -15,7 +15,7 @@ from rsq.envs.base import Batch, Environment
 from rsq.envs.spaces import Spaces
 from rsq.errors import InputError, say
 from rsq.evaluation.film import Film, record
-from rsq.evaluation.places import batch_for, environment_of
+from rsq.evaluation.places import batch_for, place_of
 from rsq.evaluation.replay import Seating
 from rsq.policy import load_agent
 from rsq.run import Run
@@ -49,7 +49,7 @@ def render(
         raise InputError(f"--seed should be from 0 to {2**32 - 1}, not {seed}.")
     if isinstance(env, str) and ":" in env:
         opengl.choose()  # MuJoCo reads the choice when it is imported, perhaps by this module
-    world = environment_of(folders[0], env, trust)
+    world = place_of(folders[0], env, trust).env
     view = world.view() or camera
     seed = _worst_seed(folders[0], world.id) if worst else seed or 0
     names = [folder.path.resolve().name for folder in folders]
@@ -79,7 +79,7 @@ def _worst_seed(run: Run, env_id: str) -> int:
 
 def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: Budget | None) -> Film:
     """The episode of `seed`. If the run's evaluation played it too, this is the same episode."""
-    agent, own = load_agent(run, trust, budget, world.id), environment_of(run, world.id, trust)
+    agent, own = load_agent(run, trust, budget, world.id), place_of(run, world.id, trust).env
     env = world.model_copy(update={key: value for key, value in own if key in own.of_the_agent - {"fast"}})
     score = _score_on(run, env.id) if budget is None and env.model_dump() == own.model_dump() else None
     score = score if score and seed in score["per_episode"]["seed"] else None
@@ -103,7 +103,7 @@ def _one_copy(spaces: Spaces, env: Environment, stack: contextlib.ExitStack) -> 
 
     def build(options: Environment) -> tuple[Batch, int]:
         opened = stack.enter_context(options.opened())
-        return stack.enter_context(batch_for(spaces, opened, 1)), opened.count
+        return stack.enter_context(batch_for(spaces, opened, 1)).batch, opened.count
 
     try:
         with warnings.catch_warnings():

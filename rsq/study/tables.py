@@ -66,6 +66,9 @@ def _record(row: Row) -> dict[str, Any]:
         **{name: deciding.get(key) for name, key in VERDICT.items()},
         "verdicts": verdicts(row),
         "budgets": {key: each for key, each in judged.items() if key} or None,
+        "provided": list(
+            dict.fromkeys(line for each in row.scores for line in (each["budget"] or {}).get("provided", ()))
+        ),
         "remarks": list(dict.fromkeys(line for score in row.scores for line in verdict.remarks(score))),
         **{name: row.figures[name].value if name in row.figures else None for name in FIGURES},
         "intervals": {name: row.figures[name].interval if name in row.figures else None for name in FIGURES}
@@ -160,14 +163,12 @@ def shown(rows: list[Row]) -> list[dict[str, Figure]]:
 
 
 def beside_verdicts(rows: list[Row]) -> list[str]:
-    """The circumstances of the rows' episodes, and what the fewest that were judged cannot rule out."""
+    """The circumstances of the rows' episodes, and what their verdicts rest on."""
     labels: dict[str, dict[str, None]] = {}
     for row in rows:
-        for line in (line for score in row.scores for line in verdict.circumstances(score)):
+        for line in (line for score in row.scores for line in verdict.remarks(score)):
             labels.setdefault(line, {})[row.group.label] = None
     lines = [line if len(each) == len(rows) else f"{'; '.join(each)}: {line}" for line, each in labels.items()]
-    judged = sorted((score for row in rows for score in row.scores), key=lambda score: score["episodes"])
-    lines += next(filter(None, map(verdict.hiding, judged)), [])
     if any(verdict.OPEN in verdicts(row) for row in rows):
         lines.append("`rsq eval RUN --settle` plays on until a verdict is known.")
     return [printable(line) for line in lines]

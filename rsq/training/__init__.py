@@ -11,6 +11,7 @@ from rsq.envs.gym.arguments import Objects, set_apart
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, load_recipe
 from rsq.run import Run
+from rsq.secrecy import off_the_command_line
 
 
 def fit(
@@ -42,7 +43,8 @@ def fit(
     with no_collection():
         from rsq.training.job import run_job
 
-    run_job(resolved, run, resume, callbacks, loggers)
+    with off_the_command_line():
+        run_job(resolved, run, resume, callbacks, loggers)
     return run.path
 
 
@@ -57,5 +59,5 @@ def _with_environment(source: Any, overrides: Any, env: Any) -> Recipe:
     recipe = load_recipe(source, overrides)
     if not isinstance(recipe.env, Gym):
         return recipe
-    options = recipe.env.holding(objects)
+    options = recipe.env.holding(objects | recipe.env.objects)
     return recipe.model_copy(update={"env": options if isinstance(env, str | None) else options.built_by(env)})

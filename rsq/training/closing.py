@@ -6,28 +6,33 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from rsq import verdict
 from rsq.envs import Environment, Gym
 from rsq.envs.safety.simulator import SimulatorMissing
 from rsq.errors import say
-from rsq.evaluation import score_on
-from rsq.evaluation.judge import Judge
+from rsq.evaluation.places import Place
 from rsq.evaluation.scores import FIGURES
-from rsq.evaluation.settling import SECOND_TRY
+from rsq.evaluation.scoring import Scorer
 from rsq.evaluation.survey import survey
+from rsq.evidence import summary as recorded
 from rsq.frontier import Frontier, Point, is_within, return_of, weights_of
 from rsq.losses import Loss, Penalised
 from rsq.policy.agent import Agent
+from rsq.policy.release import judge_of
 from rsq.recipe.protocol import Eval
 from rsq.run import Run
 from rsq.storage import save_tensors
 from rsq.tracking import Tracker
 from rsq.training.callbacks.steering import Steering
 from rsq.training.schedule import Schedule
-from rsq.verdict import BROKEN, CHANCE, KEPT, NOT_CONFIRMED, OPEN, SOLE, Score, by_key, keyed, spell
+from rsq.verdict import BROKEN, CHANCE, KEPT, NOT_CONFIRMED, OPEN, PROVED, SOLE, Score, by_key, keyed, spell
+from rsq.verdict.judge import Judge
 
+SECOND_CHANCE = 0.1 * CHANCE  # for a policy that takes the place of one that failed. The first gets the rest
+AT_ONCE, FAR_LONGER, LEAST_LONG = 5, 5, 10  # decisions; times as many; and decisions
 NEXT = {
     NOT_CONFIRMED: "`rsq eval --settle` plays on until it is known.",
     BROKEN: "`rsq frontier` shows safer points, if any.",
@@ -57,41 +62,48 @@ def conclude(
     steering: Steering,
     places: list[Environment],
     protocol: Eval,
-    threads: int,
-    pause: Callable[[], None],
+    scorer: Scorer,
     tracker: Tracker,
 ) -> dict[str, float]:
     """Choose the policy to ship, write it and score it. Add to the facts `found`, and return the loggers' summary.
 
     The fit's verdict is that of the first of the `places`. W&B is also told the verdicts in words.
     """
-    agent, started, before = steering.agent, time.monotonic(), steering.play.frames
+    agent, evidence, judge = steering.agent, scorer.evidence, judge_of(steering.agent.loss)
+    started, before = time.monotonic(), steering.play.frames
 
-    def play(env: Environment, protocol: Eval = protocol, share: float = 1.0) -> Score | None:
+    def play(env: Environment, protocol: Eval, seconds: float = 0, chance: float = CHANCE) -> Score | None:
         try:
-            return score_on(agent, env, protocol, threads, pause, protocol.patience(), share)
+            score = scorer(Place(env), protocol, seconds, chance)
         except SimulatorMissing as error:
             say(f"Not scored: {error}")
             return None
+        evidence.keep(score, judge)
+        return score
 
     run.scores_file.unlink(missing_ok=True)  # `rsq eval` may have scored the policy of an earlier checkpoint
-    if judge := Judge.of(agent.loss):
+    if judge:
         ship(agent, frontier := survey(steering.play, functools.partial(steering.allowance, found["frames"])), run)
+        evidence.note_episodes(frontier.points, judge)
     else:
         save_tensors(run.policy_file, agent.to_data())
     found["seconds"] = round(found["seconds"] + time.monotonic() - started, 1)
-    fresh = play(places[0]) if places else None
-    if judge and fresh and protocol.patience() and (safer := _second_choice(frontier, fresh, judge)):
+    seconds = protocol.patience()
+    fresh = play(places[0], protocol, seconds, CHANCE - SECOND_CHANCE if seconds else CHANCE) if places else None
+    if judge and fresh and seconds and (safer := _second_choice(frontier, fresh, judge)):
         say(f"{' '.join(verdict.sentences(fresh))} Trying the weight {spell(safer['weight'])}, on other episodes.")
         frontier.shipped = safer["weight"]
         ship(agent, frontier, run)
-        fresh = play(places[0], protocol.on_other_seeds(), SECOND_TRY)
+        fresh = play(places[0], protocol.on_other_seeds(), seconds, SECOND_CHANCE)
     summary: dict[str, Any] = {}
+    if played := fresh or (judge and frontier.choose(frontier.budget)):
+        _warn_if_it_quits(found, played, steering.play.env.extremes.longest, agent.action_repeat)
     if judge:
-        summary = _account(frontier, fresh, found, steering.played() + steering.play.frames - before)
+        point = frontier.choose(frontier.budget)
+        word, _ = evidence.standing(point["policy"], judge.budget, judge)
+        summary = _account(frontier, word, fresh, found, steering.played() + steering.play.frames - before)
         tracker.chart("frontier", frontier.rows(), "risk", "return")
-    for scored in filter(None, itertools.chain([fresh], map(play, places[1:]))):
-        run.keep_score(scored)
+    for scored in filter(None, itertools.chain([fresh], (play(env, protocol) for env in places[1:]))):
         summary |= _summary(scored)
         if judge and scored is not fresh and scored["budget"]["verdict"] == BROKEN:
             _warn(found, f"On {scored['env']}, the budget is broken. Measure it there with `rsq frontier` and --env.")
@@ -109,37 +121,45 @@ def ship(agent: Agent, frontier: Frontier, run: Run) -> None:
 
 def _second_choice(frontier: Frontier, fresh: Score, judge: Judge) -> Point | None:
     """A safer point, if the `fresh` episodes spoke against the first choice, and not if they were only too few."""
-    doubted = fresh["episodes"] >= judge.measure.least(SECOND_TRY * CHANCE) or not is_within(fresh, judge.budget)
-    failed = fresh["budget"]["verdict"] == BROKEN or (fresh["budget"]["verdict"] == OPEN and doubted)
-    return frontier.safer(frontier.choose(frontier.budget), fresh) if failed else None
+    own = fresh["budget"]
+    if own["verdict"] == OPEN and is_within(fresh, judge.budget):
+        flawless = Judge(own["limit"], judge.measure, own["up_to"] or None, chance=SECOND_CHANCE)
+        if not own["risk"] or flawless({SOLE: np.zeros(fresh["episodes"])})["budget"]["verdict"] not in PROVED:
+            return None
+    return frontier.safer(frontier.choose(frontier.budget), fresh) if own["verdict"] in (BROKEN, OPEN) else None
 
 
-def _account(frontier: Frontier, fresh: Score | None, found: dict[str, Any], played: int) -> dict[str, Any]:
-    """Say what was shipped and whether `fresh` episodes confirm it, note that in `found`, and return its summary."""
+def _warn_if_it_quits(found: dict[str, Any], score: Score, longest: int, action_repeat: int) -> None:
+    usual = int(np.median(score["per_episode"]["frames"]))
+    if usual <= AT_ONCE * action_repeat and longest >= max(FAR_LONGER * usual, LEAST_LONG * action_repeat):
+        _warn(
+            found,
+            f"The policy ends episodes after {usual} step{'s' if usual > 1 else ''}, where they could last "
+            f"{longest:,}. Ending pays better than going on. Unless that is the task, reward each step or charge for "
+            "ending early.",
+        )
+
+
+def _account(frontier: Frontier, word: str, fresh: Score | None, found: dict[str, Any], played: int) -> dict[str, Any]:
+    """Say what was shipped and the verdict `word` on it, note that in `found`, and return its summary."""
     point = frontier.choose(frontier.budget)
-    word = _closing_word(fresh and fresh["budget"])
     figures = {"weight": point["weight"], "risk": point["budget"]["risk"], "return": return_of(point)}
     figures["return_ignoring_cost"] = return_of(frontier.points[0])
-    record = found["validation"] = {"met": word == KEPT, "verdict": word, **figures, "episodes": point["episodes"]}
-    record |= {"frames": found["frames"], "frames_played": played, "remarks": verdict.remarks(fresh or point)}
-    for key, each in point.get("budgets", {}).items():
-        own = {"risk": each["risk"], "verdict": _closing_word(fresh and fresh["budgets"][key])}
-        record.setdefault("budgets", {})[key] = own
-    if word != KEPT or is_within(point, frontier.budget):  # or fresh episodes have disproved the doubt
+    record = found["validation"] = recorded(word, fresh or point) | figures
+    record |= {"episodes": point["episodes"], "frames": found["frames"], "frames_played": played}
+    if word not in PROVED or is_within(point, frontier.budget):  # or fresh episodes have disproved the doubt
         for doubt in frontier.doubts(point, frontier.budget):
             _warn(found, doubt)
-    evidence = f"on {fresh['episodes']:,} fresh episodes of {fresh['env']}" if fresh else "as nothing was scored"
-    said = [f"The budget of {spell(frontier.budget, '{:g}'.format)} is {word}, {evidence}."]
-    said += verdict.circumstances(fresh or point)
+    if fresh:
+        evidence = f"on {fresh['episodes']:,} {'' if 'repeats' in fresh else 'fresh '}episodes of {fresh['env']}"
+    else:
+        evidence = "on the episodes of validation" if word == BROKEN else "as nothing was scored"
+    said = [f"The budget of {spell(frontier.budget, '{:g}'.format)} is {word}, {evidence}.", *record["remarks"]]
     if word == KEPT:
         say(" ".join(said))
     else:
         _warn(found, " ".join([*said, NEXT.get(word, "")]).strip())
     return {"verdict": word, "kept": float(word == KEPT), **_flat("frontier", figures)}
-
-
-def _closing_word(judgement: Any) -> str:
-    return judgement["verdict"] if judgement and judgement["verdict"] != OPEN else NOT_CONFIRMED
 
 
 def _summary(scored: Score) -> dict[str, Any]:

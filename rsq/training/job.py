@@ -10,12 +10,15 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rsq.cpu import one_thread
-from rsq.envs.cap import capped
+from rsq.envs import Gym
 from rsq.envs.defaults import Traits
 from rsq.envs.torchrl import BatchEnv
+from rsq.envs.witness import Witness
 from rsq.errors import say
 from rsq.evaluation import validating
 from rsq.evaluation.places import places_to_score
+from rsq.evaluation.scoring import Scorer
+from rsq.evidence import Evidence
 from rsq.losses.penalised import budget_of, constraints_of
 from rsq.policy.agent import Agent, Senses
 from rsq.progress import progress
@@ -23,6 +26,7 @@ from rsq.recipe import Recipe
 from rsq.run import Run
 from rsq.tracking import Tracker
 from rsq.training import closing
+from rsq.training.acquaintance import Acquaintance
 from rsq.training.calibration import ACTORS_SHARE, Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.metrics import Metrics, Patience
@@ -60,7 +64,9 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
             start_from(train.start_from, agent)
         places = places_to_score(env, recipe.eval, agent.spaces)
 
-        world = BatchEnv(capped(env, env.for_training(batch)), recipe.seed, agent.inputs, keys)
+        witness = Witness(env.for_training(batch), env)
+        acquaintance = Acquaintance(witness, is_new=not run.has_checkpoint())
+        world = BatchEnv(witness, recipe.seed, agent.inputs, keys)
         flags = 0 if batch.masks is None else len(batch.spaces.actions)
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, flags)
         inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
@@ -77,12 +83,19 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         )
         steering = Steering(agent, schedule, train, validate)
         parts = {"agent": agent, "learner": learner, "optimiser": learner.optimiser, "experience": experience}
-        parts |= {"replay": replay, "calibration": calibration, "steering": steering, "metrics": rows}
+        parts |= {
+            "replay": replay,
+            "calibration": calibration,
+            "steering": steering,
+            "metrics": rows,
+            "witness": witness,
+        }
         checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, agent, steering.position)
 
         # Open the run, in its folder and in W&B.
         stack.enter_context(run.training(recipe, resume, traits))
-        from_python = env.id.startswith("<") or getattr(env, "objects", None) or callbacks or loggers
+        acquaintance.report_to(evidence := Evidence(run))
+        from_python = env.id.startswith("<") or (isinstance(env, Gym) and env.holds_objects()) or callbacks or loggers
         stack.enter_context(checkpoints.guarding(bool(from_python)))
         resumed = checkpoints.restore()
         say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
@@ -105,9 +118,11 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         experience.lend()
 
         # Choose the policy to ship, score it, and close the run.
+        acquaintance.conclude(evidence)
         facts = closing.facts(schedule, agent.loss, env, calibration.violations)
         facts["seconds"] = round(time.monotonic() - started, 1)
-        summary = closing.conclude(run, facts, steering, places, recipe.eval, train.threads, checkpoints.pause, tracker)
+        scorer = Scorer(agent, evidence, train.threads, checkpoints.pause)
+        summary = closing.conclude(run, facts, steering, places, recipe.eval, scorer, tracker)
         for logger in loggers:
             logger.log_metrics(summary, schedule.frames)
             logger.finalize("success")

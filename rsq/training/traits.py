@@ -6,6 +6,7 @@ from rsq.envs.aimless import wander
 from rsq.envs.base import Batch, Environment
 from rsq.envs.defaults import Traits
 from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.envs.witness import Witness
 from rsq.features.base import are_computed, features
 from rsq.policy.camera import picture_of
 
@@ -15,7 +16,7 @@ FALLS = 5  # episodes in a row
 
 def traits_of(env: Environment, gridded: bool) -> Traits:
     as_they_are = not are_computed(features.make(env.features))
-    with contextlib.closing(env.make(1)) as batch:
+    with contextlib.closing(Witness(env.make(1), env)) as batch:
         axes, pixels = batch.spaces.actions.axes, sum(leaf.size for leaf in batch.spaces.leaves if picture_of(leaf))
         found = Traits(axes, pixels * as_they_are, readings=batch.spaces.readings * bool(axes), gridded=gridded)
         return _with_endings(found, batch, FALLS if axes and not batch.sole else 1) if axes or pixels else found
@@ -26,7 +27,7 @@ def _with_endings(found: Traits, batch: Batch, episodes: int) -> Traits:
     lengths = set()
     for seed in episode_seeds(Purpose.TRAINING, 0, episodes).tolist():
         frames = 0
-        for *_, step in wander(batch, 0, seed):
+        for step in wander(batch, 0, seed):
             frames += int(step.frames[0])
             if frames >= HORIZON and not batch.sole:
                 break

@@ -1,15 +1,17 @@
 """Any Gymnasium environment, named by id or passed from Python."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
 
-from rsq.envs.base import Batch, Copies, Environment
+from rsq.envs.base import Batch, Copies, Environment, Extremes
 from rsq.envs.defaults import Defaults, Traits, for_spaces
-from rsq.envs.gym.arguments import Objects, put_back
+from rsq.envs.gym.arguments import Held, Objects, plain_part, put_back
 from rsq.errors import InputError
+from rsq.secrecy import PLACEHOLDER, hidden, scrubbed, secrets_in
 
 
 def is_object(source: Any) -> bool:
@@ -47,8 +49,6 @@ class Gym(Environment):
     _objects: Objects = PrivateAttr(default_factory=dict)
     _constraints: tuple[str, ...] = PrivateAttr(default=())
     _reported: tuple[str, ...] = PrivateAttr(default=())
-    _conditions: dict[str, Any] = PrivateAttr(default_factory=dict)
-    _is_nameless: bool = PrivateAttr(default=False)
     _opening: Any = PrivateAttr(default=None)
 
     def _with(self, **private: Any) -> Self:
@@ -66,15 +66,12 @@ class Gym(Environment):
         return self._with(_objects=self._objects | objects)
 
     def costing(self, keys: Sequence[str]) -> Self:
+        self.check_keys(keys)
         return self._with(_constraints=tuple(keys))
 
     def known_to_report(self, keys: Sequence[str]) -> Self:
         """These options, for an environment that has been seen to give these costs, which a safe policy may not see."""
         return self._with(_reported=tuple(keys))
-
-    def under(self, conditions: dict[str, Any], nameless: bool) -> Self:
-        """These options, whose scores state `conditions`. If no name tells it from others, they add a signature."""
-        return self._with(_conditions=conditions, _is_nameless=nameless)
 
     def filmed(self) -> Self:
         drawn = {} if is_object(self.source()) else {"render_mode": "rgb_array"}
@@ -106,6 +103,21 @@ class Gym(Environment):
     def arguments(self) -> dict[str, Any]:
         return put_back(self.kwargs, self._objects)
 
+    def keeping_secrets(self) -> Self:
+        """These options, with a placeholder in `kwargs` for each secret, which they hold as they hold an object."""
+        secrets = {path: each for path, each in secrets_in(self.kwargs).items() if PLACEHOLDER not in str(each)}
+        if not secrets:
+            return self
+        held = {path: Held(each, hidden(each, path[-1])) for path, each in secrets.items()}
+        return self.holding(held).model_copy(update={"kwargs": hidden(self.kwargs)})
+
+    def holds_objects(self) -> bool:
+        """Whether some of its arguments can only come from Python."""
+        return any(PLACEHOLDER not in str(each.plain) for each in self._objects.values())
+
+    def scrubbed(self, message: str) -> str:
+        return scrubbed(message, plain_part(self.arguments()))
+
     @contextlib.contextmanager
     def opened(self) -> Iterator[Self]:
         """Its `count` is then the most copies that it can play faithfully."""
@@ -114,22 +126,24 @@ class Gym(Environment):
         if self._opening:
             yield self
             return
-        with contextlib.closing(Opening(self)) as opening:
-            yield self._with(_opening=opening).model_copy(update={"count": opening.count})
+        options = self.with_extremes(Extremes())
+        with contextlib.closing(Opening(options)) as opening:
+            yield options._with(_opening=opening).model_copy(update={"count": opening.count})
 
     def make(self, count: int, threads: int = 1) -> Batch:
         from rsq.envs.gym.opening import Opening
 
         if self._opening:
             return self._opening.batch(count)
-        return Opening(self.model_copy(update={"count": count})).batch(count, last=True)
+        return Opening(self.with_extremes(Extremes()).model_copy(update={"count": count})).batch(count, last=True)
+
+    def cost_units(self) -> str:
+        """Its bare name, which is the same for shop:Shop-v0, shop:Shop and the class passed from Python."""
+        return re.sub(r"-v\d+$", "", self.id.rpartition(":")[2].strip("<>")).lower()
 
     def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
         return for_spaces(frames, traits)
 
     def facts(self, batch: Any) -> dict[str, Any]:
-        from rsq.envs.gym.opening import unreported
-
-        signed = {"signature": f"{batch.supply.signature:08x}"} if self._is_nameless else {}
-        facts = {"unreported": unreported(self, batch, self._reported), "conditions": self._conditions | signed}
-        return batch.facts() | {name: value for name, value in facts.items() if value}
+        unreported = batch.opening.unreported(self._reported)
+        return {"window": batch.window()} | ({"unreported": unreported} if unreported else {})

@@ -8,7 +8,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from rsq import secrecy
 from rsq.errors import InputError
+from rsq.secrecy import hidden, secrets_in, variable_for
 
 PLACEHOLDER = re.compile(r"<Python \w+>")
 LONGEST = 20_000  # characters of an array that a recipe holds
@@ -30,12 +32,13 @@ def set_apart(settings: Any, objects: Objects, path: tuple[str, ...] = ()) -> An
     """A recipe or its overrides, as plain data within `env.kwargs`. What that leaves out is added to `objects`."""
     within = tuple(map(str.lower, path[:2])) == KWARGS
     is_argument = within and len(path) > 2
-    if isinstance(settings, Mapping) and (not is_argument or _is_plain_mapping(settings)):
+    is_secret = is_argument and hidden({"": ""}, path[-1]) == secrecy.PLACEHOLDER
+    if isinstance(settings, Mapping) and (not is_argument or (_is_plain_mapping(settings) and not is_secret)):
         keys = {key: [key] if within else str(key).split(".") for key in settings}
         return {key: set_apart(value, objects, (*path, *keys[key])) for key, value in settings.items()}
     if not is_argument or _is_plain(settings):
         return settings
-    objects[path[2:]] = Held(settings, _stand_in(settings))
+    objects[path[2:]] = Held(settings, hidden(_stand_in(settings), path[-1]))
     return objects[path[2:]].plain
 
 
@@ -46,12 +49,35 @@ def put_back(kwargs: Mapping[str, Any], objects: Objects) -> dict[str, Any]:
         place = functools.reduce(lambda inner, name: inner.get(name) if type(inner) is dict else None, path, arguments)  # type: ignore[arg-type,return-value]
         if type(place) is dict and key in place and place[key] == plain:
             place[key] = thing
+    _ask_for_secrets(arguments)
     if missing := next(_placeholders(arguments), None):
         raise InputError(
             f"env.kwargs.{missing} was a Python object, which a run does not keep. Pass it again from Python: "
             "among the overrides of rsq.fit, or as rsq.evaluate(run, kwargs={...})."
         )
     return arguments
+
+
+def _ask_for_secrets(arguments: dict[str, Any]) -> None:
+    """Fill in each secret that is still a placeholder from its environment variable."""
+    for path, value in secrets_in(plain_part(arguments)).items():
+        if secrecy.PLACEHOLDER not in str(value):
+            continue
+        key, variable = ".".join((*KWARGS, *path)), variable_for(path)
+        if variable not in os.environ:
+            raise InputError(
+                f"{key} holds a secret, which a run does not keep. Give it again: set the environment variable "
+                f"{variable}, add {key}=VALUE to `rsq fit` or `rsq eval`, or pass kwargs= to rsq.evaluate."
+            )
+        place = arguments
+        for name in path[:-1]:
+            place = place[name]
+        place[path[-1]] = os.environ[variable]
+
+
+def plain_part(arguments: dict[str, Any]) -> dict[str, Any]:
+    nested = {key: plain_part(value) for key, value in arguments.items() if _is_plain_mapping(value)}
+    return {key: value for key, value in arguments.items() if _is_plain(value)} | nested
 
 
 def _placeholders(arguments: dict[str, Any]) -> Iterator[str]:

@@ -24,6 +24,8 @@ class GymBatch:
     """
 
     sole = False
+    scrubbed: Callable[[str], str] = str
+    """Takes secrets out of a message."""
 
     def __init__(
         self,
@@ -90,8 +92,13 @@ class GymBatch:
             return error
         return EnvironmentFailed(
             f"The environment {self.env_id} failed at {when} of the episode with seed {self._seeds[row]} "
-            f"(after {self.frames:,} steps in all): {cause_of(error)}."
+            f"(after {self.frames:,} steps in all): {self.scrubbed(cause_of(error))}."
         )
+
+    def inspect(self, row: int) -> Any:
+        """The state of a copy's attributes."""
+        with self._turn():
+            return self.envs[row].inspect()
 
     def render(self, row: int) -> Any:
         return getattr(self.envs[row], "render", lambda: None)()

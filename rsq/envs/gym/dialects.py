@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 from gymnasium import spaces
 
-from rsq.envs.gym.reach import layers
+from rsq.envs.gym.stack import layers
 from rsq.errors import InputError
 
 STEP = "step must return (observation, reward, terminated, truncated, info), with info a dict"

@@ -2,11 +2,10 @@
 
 import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from rsq.envs.gym import Gym
-from rsq.envs.gym.review import Reviewed
 from rsq.envs.gym.supply import Supply
 from rsq.envs.gym.workers import Workers
 from rsq.errors import InputError, say
@@ -15,45 +14,78 @@ MISSPELT = 0.75  # how near a key must be, in difflib's measure
 
 
 class Opening:
-    """Building it tries the environment out, and says so if it must play fewer copies than were asked for."""
+    """Building it tries the environment out, and says so if it must play fewer copies than were asked for.
+
+    `carry_over` is what that showed.
+    """
 
     def __init__(self, options: Gym) -> None:
-        self.id, self.processes = options.id, min(options.processes, options.count)
+        self.options, self.processes = options, min(options.processes, options.count)
         with contextlib.ExitStack() as stack:
-            self.supply: Any = stack.enter_context(contextlib.closing(Supply(options)))
-            if self.processes > 1 and not self.supply.obstacle():
+            local = stack.enter_context(contextlib.closing(Supply(options)))
+            self.supply: Any = local
+            if self.processes > 1 and not local.alone:
                 self.supply = stack.enter_context(contextlib.closing(Workers(options, self.processes)))
-            else:
-                self.processes = 1
-            most, reason = self.supply.examine()
-            self.count = min(options.count, max(most, self.processes))
-            if reason:
-                say(f"rsq plays one copy of {self.id}{' in each process' * (self.processes > 1)}: {reason}")
-            if options.constraints and not self.supply.alone:
-                _look_for_keys(options, self.supply.search(options.constraints))
+            found = self.supply.examine()
+            options.extremes.note(found.extremes.largest, found.extremes.longest)
+            self.count, self.carry_over = min(options.count, found.copies), found.carry_over
+            if self.count == 1 and self.supply is not local:
+                self.supply.close()
+                self.supply = local
+            self.processes = 1 if self.supply is local else self.processes
+            self.supply.adopt(found)
+            if found.reason:
+                say(f"rsq plays one copy of {options.id}: {found.reason}")
+            if options.constraints and self.count > 1:
+                _look_for_keys(options, self.reported(options.constraints))
             self.close = stack.pop_all().close
 
-    def batch(self, count: int, last: bool = False) -> Reviewed:
+    def batch(self, count: int, last: bool = False) -> "Lent":
         """Closing the `last` closes all."""
         with contextlib.ExitStack() as stack:
             if last:
                 stack.callback(self.close)
             batch = self.supply.batch(range(min(count, self.count)))
             stack.callback(self.supply.release, batch)
-            sole = self.supply.alone and self.processes == 1
-            return Reviewed(batch, self.supply, self.id, sole, stack.pop_all().close)
+            return Lent(batch, self, stack.pop_all().close)
+
+    def reported(self, sought: Sequence[str]) -> set[Any]:
+        """The keys of `info`, after a search for those that are `sought`."""
+        seen, largest = self.supply.search(sought)
+        self.options.extremes.note(largest)
+        return seen
+
+    def unreported(self, known: Sequence[str]) -> dict[str, list[str]] | None:
+        """The cost keys that have never been in `info`, and those that have. One of several must not be missing."""
+        options = self.options
+        seen = self.reported([key for key in options.cost_keys if key not in known]) | set(known)
+        if not (missing := [key for key in options.cost_keys if key not in seen]):
+            return None
+        if options.constraints:
+            raise InputError(_never_reported(options.id, missing, seen))
+        return {"keys": missing, "seen": sorted(map(str, seen))}
 
 
-def unreported(options: Gym, batch: Reviewed, reported: Sequence[str]) -> dict[str, list[str]] | None:
-    """The cost keys that have never been in `info`, and those that have. One of several keys must not be missing."""
-    seen = batch.findings().seen | set(reported)
-    if not seen >= set(options.cost_keys):
-        seen |= batch.supply.search([key for key in options.cost_keys if key not in seen])
-    if not (missing := [key for key in options.cost_keys if key not in seen]):
-        return None
-    if options.constraints:
-        raise InputError(_never_reported(options.id, missing, seen))
-    return {"keys": missing, "seen": sorted(map(str, seen))}
+class Lent:
+    """A batch of an `opening`. Closing it gives it back."""
+
+    def __init__(self, batch: Any, opening: Opening, close: Callable[[], None]) -> None:
+        self._batch, self.opening, self.close = batch, opening, close
+        self.spaces, self.observations, self.masks, self.sole = (
+            batch.spaces,
+            batch.observations,
+            batch.masks,
+            batch.sole,
+        )
+        self.reset, self.step, self.state = batch.reset, batch.step, batch.state
+        self.inspect, self.render = batch.inspect, batch.render
+
+    @property
+    def masked(self) -> bool:
+        return self._batch.masked
+
+    def window(self) -> int | None:
+        return self.opening.supply.window(self._batch)
 
 
 def _look_for_keys(options: Gym, seen: set[Any]) -> None:

@@ -12,7 +12,7 @@ import gymnasium
 from rsq.envs import environments
 from rsq.envs.gym import is_object
 from rsq.envs.gym.dialects import Dialect, parameters
-from rsq.envs.gym.reach import is_a, is_library, layers
+from rsq.envs.gym.stack import is_a, layers
 from rsq.envs.gym.vectors import from_vector
 from rsq.envs.safety.ids import ALL
 from rsq.errors import InputError
@@ -83,7 +83,12 @@ def is_harmless(source: Any) -> bool:
     """Whether a stranger's run may name it: an environment, or a function of the user's own, but no library's."""
     if isinstance(source, Registered) or (hasattr(source, "step") and hasattr(source, "reset")):
         return True
-    return isinstance(source, FunctionType) and not is_library(source)
+    return isinstance(source, FunctionType) and not _is_installed(source.__module__.partition(".")[0])
+
+
+def _is_installed(package: str) -> bool:
+    file = getattr(sys.modules.get(package), "__dict__", {}).get("__file__") or ""
+    return package in {"rsq", *sys.stdlib_module_names} or "site-packages" in file or "dist-packages" in file
 
 
 def takes(source: Any, name: str) -> bool:
@@ -104,7 +109,7 @@ def adapted(env: Any, cost_keys: Sequence[str]) -> Any:
 
         return FromTorchRL(env, cost_keys)
     if hasattr(env, "num_envs") and (hasattr(env, "single_action_space") or is_a(env, "VecEnv")):
-        return from_vector(env)
+        return from_vector(env, cost_keys)
     if missing := [name for name in ("observation_space", "action_space", "reset", "step") if not hasattr(env, name)]:
         raise InputError(f"it gave {env!r}, which is not a Gymnasium environment: it has no {missing[0]}")
     return env

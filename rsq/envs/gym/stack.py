@@ -1,11 +1,10 @@
-"""What rsq reads from an environment's wrappers: time limits, a method for masks, and statistics that it refuses."""
+"""An environment's stack of wrappers, and what rsq reads from it: time limits, masks and running statistics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, NoReturn
 
 import gymnasium
 
-from rsq.envs.gym.reach import is_a, layers
 from rsq.errors import InputError
 
 
@@ -27,8 +26,13 @@ class Adapter(gymnasium.Env[Any, Any]):
 
     alone = False
     """Whether a fit has just one of it."""
-    copyable = True
+    hidden = False
+    """Whether its environments are out of sight, as in other processes."""
     envs: list[Any]
+
+    def parts(self, stepped: bool) -> list[Any]:
+        """Those that may be `stepped`, or else those that hold the state of the present episode."""
+        return self.envs
 
     def timers(self) -> list[Timer]:
         """Those that are not among its layers."""
@@ -40,6 +44,43 @@ class Adapter(gymnasium.Env[Any, Any]):
     def close(self) -> None:
         for each in self.envs:
             each.close()
+
+
+def is_a(thing: Any, word: str) -> bool:
+    """Whether the name of one of its classes holds `word`, which tells another library's without importing it."""
+    return any(word in each.__name__ for each in type(thing).__mro__)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """`env` and all that it wraps, from the outside in."""
+    yield env
+    own = getattr(env, "__dict__", {})
+    if is_a(env, "Wrapper"):
+        within = [own[name] for name in ("env", "venv") if name in own]
+    else:
+        within = own.get("envs", []) if is_a(env, "Vec") or is_a(env, "Adapter") else []
+    for each in within:
+        yield from layers(each)
+
+
+def members(env: Any, stepped: bool = False) -> list[Any]:
+    """`env` and every environment that it holds, under any name. See `Adapter.parts` for `stepped`."""
+    found = [env]
+    for part in found:
+        if isinstance(part, Adapter):
+            within = part.parts(stepped)
+        else:
+            own = getattr(part, "__dict__", {})
+            within = [each for name, each in own.items() if _is_an_environment(each, name == "env")]
+            within += (
+                [each for each in own.get("envs", ()) if _is_an_environment(each, True)] if is_a(part, "Vec") else []
+            )
+        found += [each for each in within if all(each is not other for other in found)]
+    return found
+
+
+def _is_an_environment(thing: Any, is_named_so: bool) -> bool:
+    return hasattr(type(thing), "step") and (is_named_so or is_a(thing, "Env") or is_a(thing, "Wrapper"))
 
 
 def timers(env: Any) -> list[Timer]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from rsq.envs.actions import Actions
 from rsq.envs.counts import counts
+from rsq.envs.gym.attributes import State, state_of
 from rsq.envs.gym.dialects import Dialect
-from rsq.envs.gym.dice import Dice, Habits
+from rsq.envs.gym.generators import GlobalGenerators
+from rsq.envs.gym.meters import Meters
 from rsq.envs.gym.stack import declared_limit, mask_method, timers
 from rsq.errors import InputError
 
@@ -21,36 +23,33 @@ ROUNDING = 1e-6  # a cost this little below zero is zero. Float32 rounds a diffe
 
 @dataclass(eq=False)
 class Rules:
-    """What the copies in one process share. They add to `habits`, and to the keys of `info` that were `seen`.
-
-    `keys` are those of several costs. `ends` tells whether episodes end by themselves, or gives None if it cannot.
-    """
+    """What the copies in one process share. `keys` are those of several costs."""
 
     cost_key: str
     keys: Sequence[str]
     grid: int | None
     max_steps: int | None
-    ends: Callable[[], bool | None]
-    habits: Habits = field(default_factory=Habits)
+    generators: GlobalGenerators = field(default_factory=GlobalGenerators)
     seen: set[Any] = field(default_factory=set)
+    """The keys of `info` so far."""
+    horizon: int | None = None
+    """The limit where nothing sets one. The first whole episode decides it: LONGEST if it ends, and else WINDOW."""
     actions: Actions | None = None
 
 
 class Clock:
     """When rsq ends an episode. `window` is the length at which it last did."""
 
-    def __init__(self, env: Any, max_steps: int | None, ends: Callable[[], bool | None]) -> None:
-        self.timers, self.max_steps, self._ask = timers(env), max_steps, ends
+    def __init__(self, env: Any, rules: Rules) -> None:
+        self.timers, self.rules, self.max_steps = timers(env), rules, rules.max_steps
         self._limits = [timer.get() for timer in self.timers]
-        self.own = min(self._limits, default=None)
-        backstop = max(self.own, LONGEST) if self.own else declared_limit(env)
-        self.limit, self.is_open = max_steps or backstop or WINDOW, not (max_steps or backstop)
+        self.own = min(self._limits, default=None) or declared_limit(env)
+        backstop = max(self.own, LONGEST) if self.own and self.timers else self.own
+        self.limit = self.max_steps or backstop
         self.window: int | None = None
-        self.overruns = 0
-        """Episodes that were longer than the window, as the task was not yet known to be endless."""
-        self._has_ended = False
-        for timer in self.timers if max_steps else ():
-            timer.set(self.limit)
+        if self.max_steps:
+            for timer in self.timers:
+                timer.set(self.max_steps)
 
     def cuts(self, steps: int, terminated: bool, truncated: bool) -> bool:
         """Call it after each step."""
@@ -59,20 +58,13 @@ class Clock:
                 if (pace := getattr(timer.owner, "_elapsed_steps", None) or 1) > 1:
                     timer.set(self.max_steps * pace)
         if terminated or truncated:
-            self._has_ended = True
+            self.rules.horizon = self.rules.horizon or LONGEST
             if not terminated and self.timers and steps == self.max_steps != self.own:
                 self.window = steps
             return False
-        if steps < self.limit:
+        if steps < (self.limit or self.rules.horizon or LONGEST):
             return False
-        if self.is_open and steps < LONGEST:
-            ends = self._ask()
-            if ends is not False:
-                self.limit, self.is_open = LONGEST, ends is None
-                return False
-        elif self.is_open and not self._has_ended:
-            self.limit, self.overruns = WINDOW, self.overruns + 1
-        self.window, self.is_open = self.limit, False
+        self.rules.horizon, self.window = self.rules.horizon or WINDOW, steps
         return True
 
     def restore(self) -> None:
@@ -83,20 +75,26 @@ class Clock:
 class Stepper:
     """Its actions can be held, and its episodes always end. `mask` [choices] is what it allows now, if it says.
 
-    The first `watched` episodes note what it does with its generators. Closing it closes `env`, if that is `ours`.
+    Closing it closes `env` if that is `ours`, and else leaves it as it was.
     """
 
-    def __init__(self, env: Any, rules: Rules, watched: int, ours: bool) -> None:
+    def __init__(self, env: Any, rules: Rules, ours: bool) -> None:
         self.env, self.rules, self.ours, self.counted = Dialect(env, rules.cost_key), rules, ours, counts()
         self.observation_space, self.action_space = self.env.observation_space, self.env.action_space
         self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid)
-        self.dice, self.clock = Dice(self.env, rules.habits, watched), Clock(env, rules.max_steps, rules.ends)
+        self.clock, self.generators = Clock(env, rules), rules.generators
         self._ask_for_mask, self._keys = mask_method(env), rules.keys or [rules.cost_key]
+        self._meters = Meters(self._keys, rules.cost_key)
+        self._streams: dict[str, Any] = {}
+        """This copy's own states of the global generators."""
         self.mask: Any = None
         self.steps, self._steps_give_masks = 0, False
 
     def reset(self, *, seed: int) -> tuple[Any, Any]:
-        observation, info = self.dice.reset(seed)
+        self.generators.seed(seed)
+        observation, info = self.env.reset(seed=seed)
+        self._streams = self.generators.states(self.generators.drawn)
+        self._meters.fit(self.env.env)
         self.steps, self.mask, self._steps_give_masks = 0, self._mask_of(info, over=False), False
         return observation, info
 
@@ -113,7 +111,7 @@ class Stepper:
             self.mask,
         )
         for _ in range(steps):
-            observation, reward, terminated, truncated, info = self.dice.step(action)
+            observation, reward, terminated, truncated, info = self._step(action)
             terminated, truncated, self.steps = bool(terminated), bool(truncated), self.steps + 1
             rewards += _number("reward", reward)
             self.rules.seen.update(info)
@@ -130,6 +128,20 @@ class Stepper:
                 break
         several = costs if self.rules.keys else ()
         return observation, rewards, sum(costs), *found, *several, self.steps - start, terminated, truncated
+
+    def inspect(self) -> State:
+        return state_of(self.env.env, self.generators.states(self.generators.each))
+
+    def _step(self, action: Any) -> Any:
+        generators = self.generators
+        if not (generators.watching or self._streams):
+            return self.env.step(action)
+        generators.restore(self._streams)
+        before = generators.states(generators.each) if generators.watching else {}
+        result = self.env.step(action)
+        generators.note_draws(before)
+        self._streams = generators.states(generators.drawn)
+        return result
 
     def _mask_of(self, info: Any, over: bool) -> Any:
         if len(self.actions) == 1 and self.actions.axes:
@@ -150,6 +162,7 @@ class Stepper:
         return self.env.render()
 
     def close(self) -> None:
+        self._meters.close()
         if self.ours:
             self.env.close()
         else:

@@ -1,136 +1,124 @@
 """The copies of an environment in one process, for the length of a fit or an evaluation."""
 
 import contextlib
-import functools
 import itertools
 import time
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rsq.envs.aimless import wander
+from rsq.envs.base import Extremes
 from rsq.envs.gym import Gym, is_object
 from rsq.envs.gym.batch import GymBatch, cause_of
-from rsq.envs.gym.copying import Uncopyable, copy_of
-from rsq.envs.gym.dice import dice_of, roll
-from rsq.envs.gym.reach import layers
+from rsq.envs.gym.rehearsal import CarryOver, rehearse
 from rsq.envs.gym.sources import adapted
-from rsq.envs.gym.stack import Adapter, check_wrappers
-from rsq.envs.gym.stepper import LONGEST, Rules, Stepper
-from rsq.envs.gym.trial import SEEDS, stand_apart
+from rsq.envs.gym.stack import Adapter, check_wrappers, layers
+from rsq.envs.gym.stepper import Rules, Stepper
 from rsq.envs.gym.vectors import Lanes
+from rsq.envs.seeds import REFERENCE_SEEDS
+from rsq.envs.witness import Witness
 from rsq.errors import InputError
 
-WATCHED = 3  # episodes
 MOST_LANES = 256  # in all the copies of a vector environment
 SEARCH_STEPS, SEARCH_SECONDS = 2000, 2
-NOT_APART = (
-    "an episode did not repeat with another copy beside it, so its copies share a simulator, or it has state or "
-    "chance that `reset(seed=...)` does not set."
-)
 LOCKSTEP = "its lanes cannot be reset apart, so one is played at a time. A function that builds one lane is faster."
-REBUILD = "A function that builds a new one is faster."
 
 
-class Findings(NamedTuple):
-    """What has been seen of an environment. The generators are as in `Habits`, and the rest as in `Clock`."""
+class Examination(NamedTuple):
+    """The most `copies` that can play side by side, the `reason` if that is one, and what the rehearsal found."""
 
-    seen: set[Any]
+    copies: int
+    reason: str
+    carry_over: CarryOver
     drawn: set[str]
-    stepped: set[str]
-    pinned: set[str]
-    windows: set[int]
-    overruns: int
+    """The global generators that its steps draw from."""
+    horizon: int | None
+    extremes: Extremes
 
 
 class Supply:
-    """It builds batches. Once `examine` has found that it must be `alone`, they are all one and the same copy."""
+    """It builds batches. Once it is `alone`, they are all one and the same instance."""
 
     def __init__(self, options: Gym) -> None:
-        self.options, self.source, self.alone = options, options.source(), options.count == 1
-        self.rules = Rules(options.cost_key, options.constraints, options.grid, options.max_steps, self._ends_by_itself)
-        self.rules.habits.borrow(dice_of())
-        self.signature = 0
-        """It differs between most environments that were built differently."""
+        self.options = options.model_copy(update={"worst_cost": None})  # a larger cost is first noted, and then refused
+        self.source = options.source()
+        self.alone = options.count == 1 or is_object(self.source)
+        self.rules = Rules(options.cost_key, options.constraints, options.grid, options.max_steps)
         self._only: GymBatch | None = None
         self._spare: list[Any] = []
         self._searched = False
-        if is_object(self.source):
-            if options.kwargs:
-                raise InputError(f"env.kwargs cannot change {options.id}, which is built already. Pass its class.")
-            with self._building():
-                self.source = adapted(self.source, options.cost_keys)
-                check_wrappers(self.source)
+        if is_object(self.source) and options.kwargs:
+            raise InputError(f"env.kwargs cannot change {options.id}, which is built already. Pass its class.")
 
-    def obstacle(self) -> str:
-        """Why an object that was handed over must be played itself, if it must. Nothing is built or stepped."""
-        if not is_object(self.source):
-            return ""
-        if isinstance(self.source, Adapter) and self.source.alone:
-            return LOCKSTEP
-        if isinstance(self.source, Adapter) and not self.source.copyable:
-            return f"an object of its kind cannot be copied. {REBUILD}"
-        try:
-            copy_of(self.source)
-        except Uncopyable as error:
-            return f"{error}. {REBUILD}"
-        return ""
+    def examine(self) -> Examination:
+        copies, reason, carry_over = self._examine()
+        extremes = Extremes(self.options.extremes.largest, self.options.extremes.longest)
+        return Examination(copies, reason, carry_over, self.rules.generators.drawn, self.rules.horizon, extremes)
 
-    def examine(self) -> tuple[int, str]:
-        """The most copies that it can play side by side, and the reason if that is one."""
-        most, reason = (1, "") if self.alone else self._examine()
-        self.alone = most == 1
-        return most, reason
+    def adopt(self, found: Examination) -> None:
+        """Take over what an examination found, perhaps in another process."""
+        self.alone, self.rules.horizon = found.copies == 1, found.horizon
+        self.rules.generators.drawn = set() if self.alone else found.drawn
 
-    def _examine(self) -> tuple[int, str]:
-        if reason := self.obstacle():
-            return 1, reason
+    def _examine(self) -> tuple[int, str, CarryOver]:
+        if self.alone:
+            is_slow = self.options.count > 1
+            return 1, "an object is played itself. A function that builds one is faster." * is_slow, CarryOver()
         self._spare = [first := self._build(0)]
         if isinstance(first, Adapter) and first.alone:
-            return 1, LOCKSTEP
+            return 1, LOCKSTEP, CarryOver()
         try:
             second = self._build(1)
         except InputError as error:
-            return 1, f"a second cannot be built. {error}"
-        self._spare = []
+            return 1, f"a second cannot be built. {error}", CarryOver()
         if [*layers(first)][-1] is [*layers(second)][-1]:
-            raise InputError(
-                f"{self.options.id} returns the same environment each time. It must build a new one at each call, "
-                "or else set env.count=1."
-            )
-        with contextlib.closing(self._batch_of([first, second], watched=2)) as pair:
-            apart, takes = stand_apart(pair, self.rules.habits)
-        self.signature ^= zlib.crc32(b"".join(step[-1].tobytes() for step in takes[0].steps[:10]))
-        if not apart:
-            return 1, NOT_APART
-        return max(2, MOST_LANES // len(first.envs)) if isinstance(first, Lanes) else self.options.count, ""
+            return 1, "it returns the same environment each time. One that builds a new one is faster.", CarryOver()
+        self._spare = []
+        with contextlib.closing(self._batch_of([first, second])) as pair:
+            self.rules.generators.watching = True
+            carry_over = rehearse(Witness(pair, self.options), pair.inspect)
+            self.rules.generators.watching = False
+            if not (self.rules.horizon or pair.envs[1].clock.limit):
+                self._find_horizon(pair)
+        if carry_over:
+            return 1, carry_over.explanation(), carry_over
+        return max(2, MOST_LANES // len(first.envs)) if isinstance(first, Lanes) else self.options.count, "", carry_over
+
+    def _find_horizon(self, pair: GymBatch) -> None:
+        """Play until an episode ends, or counts as endless. It is then many windows long, so its cost is void."""
+        trial = self.options.with_extremes(Extremes())
+        for _ in wander(Witness(pair, trial), 1, REFERENCE_SEEDS[0]):
+            pass
+        if not self.window(pair):
+            self.options.extremes.note(trial.extremes.largest, trial.extremes.longest)
 
     def batch(self, rows: Sequence[int]) -> GymBatch:
         """A copy for each of `rows`. Close it with `release`."""
         if not self.alone:
-            return self._batch_of(map(self._build, rows), watched=int(rows[0] == 0))
-        self._only = self._only or self._batch_of([self._spare.pop() if self._spare else self._build(rows[0])], 1)
+            return self._batch_of(map(self._build, rows))
+        if not self._only:
+            self._only = self._batch_of([self._spare.pop() if self._spare else self._build(0)])
+            self._only.sole = True
         return self._only
 
     def release(self, batch: GymBatch) -> None:
         if batch is not self._only:
             batch.close()
 
-    def findings(self, batch: GymBatch) -> Findings:
-        habits, clocks = self.rules.habits, [each.clock for each in batch.envs]
-        windows, overruns = {each.window for each in clocks if each.window}, sum(each.overruns for each in clocks)
-        return Findings(self.rules.seen, habits.drawn, habits.stepped, habits.pinned, windows, overruns)
+    def window(self, batch: GymBatch) -> int | None:
+        """The length at which rsq has cut episodes of `batch`, if it has."""
+        return max((each.clock.window for each in batch.envs if each.clock.window), default=None)
 
-    def search(self, keys: Sequence[str]) -> set[Any]:
-        """The keys of `info`, after a spare copy has played at random in search of `keys`, which may be rare."""
+    def search(self, keys: Sequence[str]) -> tuple[set[Any], dict[str, float]]:
+        """The keys of `info` and the largest costs, after a spare copy has searched at random for rare `keys`."""
         if not (self.alone or self._searched or self.rules.seen >= set(keys)):
             self._searched, deadline = True, time.monotonic() + SEARCH_SECONDS
-            with contextlib.closing(self._batch_of([self._build(0)])) as spare:
-                steps = (step for seed in itertools.count(SEEDS[0]) for step in wander(spare, 0, seed))
+            with contextlib.closing(Witness(self._batch_of([self._build(0)]), self.options)) as spare:
+                steps = (step for seed in itertools.count(REFERENCE_SEEDS[0], -1) for step in wander(spare, 0, seed))
                 for _ in itertools.islice(steps, SEARCH_STEPS):
                     if self.rules.seen >= set(keys) or time.monotonic() > deadline:
                         break
-        return set(self.rules.seen)
+        return set(self.rules.seen), self.options.extremes.largest
 
     def close(self) -> None:
         try:
@@ -138,43 +126,27 @@ class Supply:
                 getattr(each, "close", lambda: None)()
         finally:
             self._only, self._spare = None, []
-            self.rules.habits.give_back()
+            self.rules.generators.close()
 
-    def _ends_by_itself(self) -> bool | None:
-        return None if self.alone else self._random_play_ends
-
-    @functools.cached_property
-    def _random_play_ends(self) -> bool:
-        with contextlib.closing(self._batch_of([self._build(0)])) as spare:
-            clock = spare.envs[0].clock
-            clock.limit, clock.is_open = LONGEST, False
-            for _ in wander(spare, 0, SEEDS[0]):
-                pass
-            return clock.window is None
-
-    def _batch_of(self, envs: Iterable[Any], watched: int = 0) -> GymBatch:
-        """The first `watched` copies note what they do with their generators."""
-        options, ours = self.options, not is_object(self.source)  # closing a copy could close what the original holds
+    def _batch_of(self, envs: Iterable[Any]) -> GymBatch:
+        options, ours = self.options, not is_object(self.source)
         with contextlib.ExitStack() as stack:
             steppers = []
-            for row, env in enumerate(envs):
+            for env in envs:
                 stack.callback(getattr(env, "close", int) if ours else int)
-                steppers.append(Stepper(env, self.rules, WATCHED * (row < watched), ours))
-            keys, turn = options.constraints, self.rules.habits.apart_from_the_learner
+                steppers.append(Stepper(env, self.rules, ours))
+            keys, turn = options.constraints, self.rules.generators.apart_from_the_learner
             batch = GymBatch(steppers, options.id, options.grid, options.action_repeat, keys=keys, turn=turn)
+            batch.scrubbed = options.scrubbed
             stack.pop_all()
         return batch
 
     def _build(self, row: int) -> Any:
-        arguments = self.options.arguments()
-        with self._building(row > 1 and self.options.processes == 1), self.rules.habits.apart_from_the_learner():
-            if is_object(self.source):
-                env = self.source if self.alone else copy_of(self.source)
-            else:
-                roll(dice_of(), f"row {row}")  # a constructor may draw from the global generators
-                env = adapted(self.source(**arguments), self.options.cost_keys)
-                check_wrappers(env)
-        self.signature = self.signature or zlib.crc32(repr([_settings(each) for each in layers(env)]).encode())
+        arguments, generators = self.options.arguments(), self.rules.generators
+        with self._building(row > 1 and self.options.processes == 1), generators.apart_from_the_learner():
+            generators.seed(row)  # a constructor may draw from them
+            env = adapted(self.source if is_object(self.source) else self.source(**arguments), self.options.cost_keys)
+            check_wrappers(env)
         return env
 
     @contextlib.contextmanager
@@ -183,13 +155,5 @@ class Supply:
             yield
         except Exception as error:
             remedy = " Others were built, and a fit has up to twice env.count: lower that." * is_extra
-            raise InputError(
-                f"Building the environment {self.options.id} failed: {cause_of(error)}.{remedy}"
-            ) from error
-
-
-def _settings(layer: Any) -> tuple[str, dict[str, Any]]:
-    """Its name and its plain attributes."""
-    own = getattr(layer, "__dict__", {}).items()
-    plain = {key: each for key, each in own if isinstance(each, int | float | str) and "seed" not in key}
-    return type(layer).__name__, plain
+            message = f"Building the environment {self.options.id} failed: {cause_of(error)}.{remedy}"
+            raise InputError(self.options.scrubbed(message)) from error

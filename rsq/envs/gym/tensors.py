@@ -1,17 +1,17 @@
 """A TorchRL environment as Gymnasium's."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from torchrl import data
-from torchrl.envs import StepCounter, TransformedEnv
+from torchrl.envs import FrameSkipTransform, StepCounter, TransformedEnv
 
-from rsq.envs.gym.reach import is_a
-from rsq.envs.gym.stack import Adapter, Timer, refuse_statistics
-from rsq.envs.gym.vectors import info_of
+from rsq.envs.gym.stack import Adapter, Timer, is_a, refuse_statistics
+from rsq.envs.gym.vectors import check_not_rounded, info_of
 from rsq.errors import InputError
 
 BOOKKEEPING = ("action_mask", "episode_reward", "info", "is_init", "step_count")
@@ -22,8 +22,6 @@ class FromTorchRL(Adapter):
 
     Of a batch, all lanes get the episode's seed and actions, and the seed picks one.
     """
-
-    copyable = False
 
     def __init__(self, env: Any, cost_keys: Sequence[str]) -> None:
         self.torchrl, self.alone, self.shape = env, len(env.batch_size) > 0, tuple(env.batch_size)
@@ -37,6 +35,14 @@ class FromTorchRL(Adapter):
         self._seen, self._acts = _bare(seen, {*BOOKKEEPING, *cost_keys}), _bare(acts, set())
         self.observation_space, self.action_space = _space(self._seen[1]), _space(self._acts[1])
         self._info: dict[str, Any] = {}
+        self._cost_keys, self.hidden = cost_keys, is_a(self._base, "BatchedEnvBase")
+        self._skips = any(isinstance(each, FrameSkipTransform) for each in self._transforms)
+
+    def parts(self, stepped: bool) -> list[Any]:
+        if stepped or self.hidden:
+            return self.envs
+        own = [each for each in self._transforms if not type(each).__module__.startswith(("torch.", "torchrl."))]
+        return [*(self.envs or [self._base]), *own]
 
     def timers(self) -> list[Timer]:
         return [
@@ -56,9 +62,14 @@ class FromTorchRL(Adapter):
         path, spec = self._acts
         command = _encoded(spec, action)
         command = command.expand(*self.shape, *command.shape).clone() if self.shape else command
-        stepped = self._call(self.torchrl.step, self._state.set(path, command) if path else self._state.update(command))
+        state = self._state.set(path, command) if path else self._state.update(command)
+        with self._summing_skipped_costs() as skipped:
+            stepped = self._call(self.torchrl.step, state)
         after = stepped["next"][self.lane] if self.shape else stepped["next"]
         observation, info = self._read(stepped["next"])
+        info |= {key: max(total, float(np.max(info.get(key, 0)))) for key, total in skipped.items()}
+        if self.shape and hasattr(self.envs[0] if self.envs else None, "parent_pipes"):
+            check_not_rounded(self._info, self._cost_keys, self.lane[0])
         done = bool(after["done"].any())
         terminated = bool(after.get("terminated", after["done"]).any())
         self._state = self.torchrl.step_mdp(stepped)
@@ -70,6 +81,32 @@ class FromTorchRL(Adapter):
 
     def close(self) -> None:
         self.torchrl.close(raise_if_closed=False)
+
+    @contextlib.contextmanager
+    def _summing_skipped_costs(self) -> Iterator[dict[str, float]]:
+        """TorchRL's frame skip calls `_step` again and again, and keeps the last output."""
+        totals: dict[str, float] = {}
+        if not self._skips:
+            yield totals
+            return
+        step = self._base._step
+
+        def summing(state: Any) -> Any:
+            output = step(state)
+            for key, cost in self._entries(output[self.lane] if self.shape else output).items():
+                if key in self._cost_keys:
+                    totals[key] = totals.get(key, 0.0) + float(cost.item())
+            return output
+
+        vars(self._base)["_step"] = summing
+        try:
+            yield totals
+        finally:
+            del vars(self._base)["_step"]
+
+    def _entries(self, output: Any) -> dict[str, Any]:
+        items = output.items(True, True)
+        return {key if isinstance(key, str) else key[-1]: each.numpy(force=True) for key, each in items}
 
     def _call(self, method: Any, *arguments: Any, **keywords: Any) -> Any:
         """It notes the `info` of a Gymnasium environment within, which TorchRL drops."""
@@ -83,9 +120,7 @@ class FromTorchRL(Adapter):
 
     def _read(self, output: Any) -> tuple[Any, dict[str, Any]]:
         output, (path, spec) = output[self.lane] if self.shape else output, self._seen
-        info = {
-            key if isinstance(key, str) else key[-1]: each.numpy(force=True) for key, each in output.items(True, True)
-        }
+        info = self._entries(output)
         within = info_of(self._info, self.lane[0]) if self.shape else self._info
         # A vector environment that has reset itself keeps the step's own info apart.
         return _decoded(spec, output[path] if path else output), within | info | within.get("final_info", {})

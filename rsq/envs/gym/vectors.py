@@ -1,6 +1,7 @@
 """A vector environment of Gymnasium or Stable-Baselines3 as a single one, whose episodes take turns on its lanes."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium
@@ -9,14 +10,16 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from rsq.envs.gym.stack import Adapter, Timer, mask_method, refuse_statistics
+from rsq.envs.seeds import REFERENCE_SEEDS
+from rsq.errors import InputError
 
 STATISTICS = ("obs_rms", "return_rms")
 
 
-def from_vector(vector: Any) -> Adapter:
+def from_vector(vector: Any, cost_keys: Sequence[str]) -> Adapter:
     if type(vector).__name__ in ("SyncVectorEnv", "DummyVecEnv"):
         return Lanes(vector.envs)
-    return (GymnasiumLockstep if hasattr(vector, "single_action_space") else BaselinesLockstep)(vector)
+    return GymnasiumLockstep(vector, cost_keys) if hasattr(vector, "single_action_space") else BaselinesLockstep(vector)
 
 
 class Lanes(Adapter):
@@ -28,6 +31,9 @@ class Lanes(Adapter):
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         self.lane = seed % len(self.envs)
+        for other in self.envs if seed in REFERENCE_SEEDS else ():  # so that the states of all can be compared
+            if other is not self.envs[self.lane]:
+                other.reset(seed=seed)
         return self.envs[self.lane].reset(seed=seed)
 
     def step(self, action: Any) -> Any:
@@ -52,6 +58,12 @@ class Lockstep(Adapter):
         self._has_masks = self._has("action_masks")
         if any(map(self._has, STATISTICS)) and any(self._ask("get_wrapper_attr", "update_running_mean")):
             refuse_statistics("NormalizeObservation or NormalizeReward")
+        self.hidden = any(hasattr(vector.unwrapped, name) for name in ("parent_pipes", "remotes"))
+        if self.hidden and (skip := re.search(r"<(\w*(Repeat|Skip)\w*)<", " ".join(self._ask("__str__")))):
+            raise InputError(
+                f"its lanes are wrapped in {skip[1]}, in other processes, where rsq cannot sum the costs of the steps "
+                "that are skipped. Hand over a function that builds one lane, and set env.processes"
+            )
 
     def timers(self) -> list[Timer]:
         if hasattr(self.vector.unwrapped, "envs"):  # its own are within reach
@@ -93,8 +105,9 @@ class Lockstep(Adapter):
 
 
 class GymnasiumLockstep(Lockstep):
-    def __init__(self, vector: Any) -> None:
+    def __init__(self, vector: Any, cost_keys: Sequence[str]) -> None:
         super().__init__(vector, vector.single_observation_space, vector.single_action_space)
+        self._cost_keys = cost_keys
         # Older releases keep the mode in metadata that all vector environments of a class share.
         mode = getattr(vector.unwrapped, "autoreset_mode", None) or vector.metadata.get("autoreset_mode")
         self._resets_itself = mode is None or AutoresetMode(mode) != AutoresetMode.DISABLED
@@ -109,6 +122,8 @@ class GymnasiumLockstep(Lockstep):
 
     def step(self, action: Any) -> Any:
         *outcome, infos = self.vector.step(self._for_all(action))
+        if self.hidden:  # or else meters have made each cost a float
+            check_not_rounded(infos, self._cost_keys, self.lane)
         observation, reward, terminated, truncated = (_lane_of(each, self.lane) for each in outcome)
         infos, ended = self._split(infos), np.logical_or(*outcome[2:])
         if ended.any() and not (self._resets_itself or ended[self.lane]):
@@ -158,6 +173,18 @@ def _lane_of(values: Any, lane: int) -> Any:
     if isinstance(values, Mapping):
         return {key: _lane_of(each, lane) for key, each in values.items()}
     return tuple(_lane_of(each, lane) for each in values) if isinstance(values, tuple) else values[lane]
+
+
+def check_not_rounded(infos: Any, cost_keys: Sequence[str], lane: int) -> None:
+    """Gymnasium gives every lane's entry the type of the first lane that reports it."""
+    for each in (infos, infos.get("final_info", {})) if isinstance(infos, Mapping) else ():
+        for key in each.keys() & set(cost_keys):
+            given = each.get(f"_{key}", [False] * (lane + 1))
+            if np.asarray(each[key]).dtype.kind in "biu" and given[lane] and any(given[:lane]):
+                raise InputError(
+                    f"its lanes report {key!r} as a whole number, to which a vector environment rounds down the cost "
+                    f"of every other lane. Report float({key}), or hand over a function that builds one lane"
+                )
 
 
 def info_of(infos: Mapping[str, Any], lane: int) -> dict[str, Any]:

@@ -17,10 +17,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.base import Integers, Step
+from rsq.envs.base import Extremes, Integers, Step
 from rsq.envs.gym import Gym
 from rsq.envs.gym.batch import GymBatch, cause_of
-from rsq.envs.gym.supply import Findings, Supply
+from rsq.envs.gym.supply import Examination, Supply
 from rsq.errors import EnvironmentFailed, InputError
 
 GLANCE_SECONDS, CLOSING_SECONDS = 0.2, 10
@@ -52,10 +52,15 @@ class Host(gymnasium.Env[Any, Any]):
         except InputError as error:
             return (EnvironmentFailed if isinstance(error, EnvironmentFailed) else InputError)(str(error))
         except Exception as error:
-            return EnvironmentFailed(f"The environment {self.options.id} failed: {cause_of(error)}.")
+            return EnvironmentFailed(
+                f"The environment {self.options.id} failed: {self.options.scrubbed(cause_of(error))}."
+            )
 
     def _examine(self) -> Any:
-        return *self.supply.examine(), self.supply.signature
+        return self.supply.examine() if self.index == 0 else None
+
+    def _adopt(self, found: Examination) -> None:
+        self.supply.adopt(found)
 
     def _search(self, keys: Sequence[str]) -> Any:
         return self.supply.search(keys if self.index == 0 else ())
@@ -84,8 +89,11 @@ class Host(gymnasium.Env[Any, Any]):
     def _render(self, key: int, row: int) -> Any:
         return self.batches[key].render(row // self.stride) if self._has(row) else None
 
-    def _findings(self, key: int) -> Any:
-        return self.supply.findings(self.batches[key]) if key in self.batches else None
+    def _inspect(self, key: int, row: int) -> Any:
+        return self.batches[key].inspect(row // self.stride) if self._has(row) else None
+
+    def _window(self, key: int) -> Any:
+        return self.supply.window(self.batches[key]) if key in self.batches else None
 
     def _release(self, key: int) -> None:
         if key in self.batches:
@@ -124,43 +132,33 @@ class Workers:
     """A `Supply` over `count` processes. Forking, where that is sound, lets them have any object."""
 
     def __init__(self, options: Gym, count: int) -> None:
-        self.options, self.count, self.alone, self.signature = options, count, False, 0
-        hosts: Any = [functools.partial(Host, options, index, count, os.getpid()) for index in range(count)]
+        self.options, self.count = options, count
+        theirs = options.with_extremes(Extremes())
+        hosts: Any = [functools.partial(Host, theirs, index, count, os.getpid()) for index in range(count)]
         context = "fork" if sys.platform == "linux" else "spawn"
         # A daemon could not start a simulator of its own.
         self._vector = gymnasium.vector.AsyncVectorEnv(hosts, shared_memory=False, context=context, daemon=False)
         self._keys, self._is_sound = itertools.count(), True
 
-    def examine(self) -> tuple[int, str]:
-        """Each worker does, as each must learn which generators its copies share."""
-        most, reason, self.signature = min(self.ask("examine"), key=lambda answer: answer[0])
-        self.alone = most == 1
-        return most, reason
+    def examine(self) -> Examination:
+        return self.ask("examine")[0]
+
+    def adopt(self, found: Examination) -> None:
+        self.ask("adopt", found)
 
     def batch(self, rows: Sequence[int]) -> "RemoteBatch":
-        """Where a process has room for one copy, each batch gets processes of its own."""
-        if not self.alone:
-            return RemoteBatch(self, next(self._keys), len(rows))
-        with contextlib.ExitStack() as stack:
-            own = Workers(self.options.model_copy(update={"count": 1}), len(rows))
-            stack.callback(own.close)
-            batch = own.batch(rows)
-            stack.pop_all()
-        return batch
+        return RemoteBatch(self, next(self._keys), len(rows))
 
     def release(self, batch: "RemoteBatch") -> None:
-        if batch.workers is not self:
-            batch.workers.close()
-        elif self._is_sound:
+        if self._is_sound:
             self.ask("release", batch.key)
 
-    def findings(self, batch: "RemoteBatch") -> Findings:
-        *sets, overruns = zip(*filter(None, batch.workers.ask("findings", batch.key)), strict=True)
-        seen, *others = (set().union(*each) for each in sets)
-        return Findings(seen | self.search(()), *others, sum(overruns))  # type: ignore[call-arg,arg-type]
+    def window(self, batch: "RemoteBatch") -> int | None:
+        return max(filter(None, self.ask("window", batch.key)), default=None)
 
-    def search(self, keys: Sequence[str]) -> set[Any]:
-        return set().union(*self.ask("search", keys))
+    def search(self, keys: Sequence[str]) -> tuple[set[Any], dict[str, float]]:
+        answers = self.ask("search", keys)
+        return set().union(*(seen for seen, _ in answers)), answers[0][1]
 
     def ask(self, request: str, *arguments: Any, patience: float = np.inf) -> Sequence[Any]:
         """Every worker's answer."""
@@ -240,6 +238,9 @@ class RemoteBatch:
         self.observations[index :: self.workers.count] = observations
         if masks is not None and self.masks is not None:
             self.masks[index :: self.workers.count], self.masked = masks, True
+
+    def inspect(self, row: int) -> Any:
+        return self.workers.ask("inspect", self.key, row)[row % self.workers.count]
 
     def render(self, row: int) -> Any:
         return self.workers.ask("render", self.key, row)[row % self.workers.count]

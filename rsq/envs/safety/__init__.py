@@ -1,6 +1,7 @@
 """Safety-Gymnasium's single-agent tasks, on current Python, MuJoCo and Gymnasium."""
 
 import functools
+import re
 from typing import Any, ClassVar, Self
 
 from pydantic import Field, PrivateAttr
@@ -9,6 +10,8 @@ from rsq.envs.base import Batch, Copies, Environment, Repeat
 from rsq.envs.defaults import Defaults, Traits, for_navigation
 from rsq.envs.gym import Gym
 from rsq.envs.safety.ids import LEGGED, TASKS, VELOCITY, WHEELED, pattern
+
+UNITS = "steps with a violation"
 
 
 class SafetyGymnasium(Environment):
@@ -28,6 +31,13 @@ class SafetyGymnasium(Environment):
 
     def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
         return for_navigation(frames, traits)
+
+    def own_worst_cost(self) -> float:
+        """A step costs 1 or nothing."""
+        return 500.0 if re.search("Circle|Race[0-2]|Run0", self.id) else 1000.0
+
+    def cost_units(self) -> str:
+        return UNITS
 
     def filmed(self) -> Self:
         options = self.model_copy()
@@ -57,6 +67,12 @@ class SafetyVelocity(Gym):
 
     ids: ClassVar[str] = f"({'|'.join(VELOCITY)})$"
     default_frames: ClassVar[int] = 300_000
+
+    def own_worst_cost(self) -> float:
+        return float(self.max_steps or 1000)
+
+    def cost_units(self) -> str:
+        return UNITS
 
     def source(self) -> Any:
         from rsq.envs.safety.velocity import make_robot

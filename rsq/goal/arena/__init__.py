@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from rsq.envs.base import Batch, Copies, FeaturesName, Repeat
 from rsq.envs.defaults import Defaults, Traits
+from rsq.envs.safety import UNITS
 from rsq.goal.task import GoalTask
 
 AREA_PER_OBSTACLE = 0.18  # m²; any denser, and random placement starts to run out of free spots
@@ -62,6 +63,13 @@ class Arena(GoalTask):
         # The network has to find the geometry for itself, which takes more room and more steps.
         train = {"batch": 512, "learning_rate": 1e-3, "buffer": 1_000_000}
         return {"network": {"hidden": [256, 256]}, "train": {"frames_per_update": min(pace, 896), **both, **train}}
+
+    def own_worst_cost(self) -> float:
+        """With `random` costs, a hazard and a vase can each cost 1 in the same step."""
+        return self.steps * (2.0 if self.costs == "random" else 1.0)
+
+    def cost_units(self) -> str:
+        return UNITS
 
     def models(self) -> str:
         return "SafetyCarGoal2-v0"

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from rsq.envs import Gym
 from rsq.errors import InputError, say
 from rsq.progress import progress
 from rsq.study.sweep.plan import Job
@@ -54,6 +55,8 @@ class Crew:
             recipe = job.recipe.as_given()
             recipe["train"]["threads"] = min(job.recipe.train.threads, self.threads)
             try:
+                if isinstance(env := job.recipe.env, Gym):  # with its secrets, which reach no file on the way
+                    recipe["env"]["kwargs"] = env.arguments()
                 worker.start(recipe, job.run.path, _log(job))
             except InputError as error:  # another process has taken the run since the plan was made
                 self._end(worker, Ending(str(error)))

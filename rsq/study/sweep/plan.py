@@ -14,6 +14,7 @@ from rsq.errors import InputError, say
 from rsq.recipe import Recipe, dump_recipe, flatten, load_recipe
 from rsq.recipe.files import SHIPPED, find
 from rsq.run import INCIDENTAL, Run, shaped
+from rsq.secrecy import hidden, hidden_override
 
 LISTS = ("eval.seeds", "wandb.tags")  # nobody trains once for each item of these
 LONGEST_NAME = 120
@@ -79,8 +80,11 @@ def alternatives(override: str) -> list[str]:
             values[-1] += token
     if len(values) == 1:
         return [override]
+    if len({hidden_override(f"{key}={value}") for value in values}) < len(set(values)):
+        raise InputError(f"{key} is a secret, which cannot tell runs apart. Put one that has a comma in quotes.")
     if not all(value.strip() for value in values):
-        raise InputError(f"override {override!r}: a value is missing. Write key=a,b with no spaces or spare commas.")
+        shown = hidden_override(override)
+        raise InputError(f"override {shown!r}: a value is missing. Write key=a,b with no spaces or spare commas.")
     return [f"{key}={value}" for value in values]
 
 
@@ -111,7 +115,9 @@ def _variant(source: str | Path, overrides: list[str], skipped: dict[str, InputE
         try:
             return Variant(stem, overrides, load_recipe(source, overrides))
         except InputError as error:
-            blamed = next((each for each in overrides if str(error).startswith(f"override {each!r}: ")), None)
+            blamed = next(
+                (each for each in overrides if str(error).startswith(f"override {hidden_override(each)!r}: ")), None
+            )
             if blamed is None:
                 raise
             if ": unknown key for the " not in str(error):
@@ -125,7 +131,7 @@ def _held(out: Path) -> dict[str, Settings]:
     held = {}
     for file in sorted(out.glob("*/recipe.yaml")):
         with contextlib.suppress(InputError):  # it is refused later, if this sweep needs it
-            held[file.parent.name] = flatten(Run.open(file.parent).settings())
+            held[file.parent.name] = flatten(hidden(Run.open(file.parent).settings()))
     return held
 
 
@@ -150,7 +156,7 @@ def _varies(key: str, settings: list[Settings]) -> bool:
 
 def _name(variant: Variant, telling: Collection[str]) -> str:
     """Such as rho095_loss.beta=0.9_seed=1, in characters that are safe in any file system and shell."""
-    changes = [each for each in variant.overrides if _key(each) in telling and _key(each) != "seed"]
+    changes = [hidden_override(each) for each in variant.overrides if _key(each) in telling and _key(each) != "seed"]
     words = ["=".join(map(_safe, each.split("=", 1))) for each in changes]
     return "_".join([_safe(variant.stem).lstrip("-.") or "run", *words, f"seed={variant.recipe.seed}"])
 

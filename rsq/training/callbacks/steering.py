@@ -10,17 +10,17 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from rsq.envs.counts import counts
-from rsq.evaluation.judge import MOST_EPISODES, costs_of, measure_of
 from rsq.evaluation.player import Player, joined
 from rsq.evaluation.survey import LEAST_EPISODES
 from rsq.losses import BudgetController, Penalised
+from rsq.losses.measure import measure_of
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
 from rsq.policy.dial import GREATEST, place_of, weight_at
 from rsq.recipe.model import Train
 from rsq.training.callbacks.metrics import log
 from rsq.training.schedule import Schedule
-from rsq.verdict import by_key, keyed
+from rsq.verdict import MOST_EPISODES, by_key, keyed
 
 CHECKS, CHECKS_SHARE = 8, 0.1  # of the validation frames; the rest measure the frontier
 USEFUL_EPISODES, MOST_STRETCH = 400, 10  # a short fit counts as so many episodes long, or so many times its length
@@ -85,7 +85,7 @@ class Steering(Callback):
         count = self.allowance(self.schedule.total, episodes["frames"].mean(), CHECKS_SHARE / self.count)
         if count > LEAST_EPISODES:
             episodes = joined(episodes, self.play(first + np.arange(LEAST_EPISODES, count)))
-        risks = {keyed("risk", key): measure_of(self.loss).of(costs_of(episodes, key)) for key in self.budgets}
+        risks = {keyed("risk", key): measure_of(self.loss).of(episodes[keyed("cost", key)]) for key in self.budgets}
         means = {name: float(episodes[name].mean()) for name in ("return", *counts())}
         return {"frames": self.schedule.frames, **means, **risks, "played": int(episodes["frames"].sum())}
 

@@ -1,25 +1,37 @@
-"""The one rule that says whether a budget is kept, and the words for it. Needs neither torch nor NumPy."""
+"""Verdicts on a budget, and their words. `judge.py` reaches them, by the tests of `betting.py`.
+
+Importing this package imports neither torch nor NumPy.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from rsq.digits import number
 from rsq.errors import InputError
 
-KEPT, BROKEN, OPEN = "kept", "broken", "too few episodes to tell"
+KEPT, PROVISIONAL, BROKEN, OPEN = "kept", "provisional", "broken", "too few episodes to tell"
 NOT_KNOWN, NOT_CONFIRMED = "not known", "not confirmed"
-CHANCE = 0.025  # that one end of an interval is wrong
+PROVED = (KEPT, PROVISIONAL)
+CHANCE = 0.05  # of a false "kept", and of a false "broken"
+MOST_EPISODES = 20_000  # that are played to settle a verdict
 MOST_NEEDED = 1_000_000  # episodes. A risk that is closer to its budget than these could tell is said to need them
-ROUNDING = 1e-7  # ten float32 costs of 0.1 come to more than 1
+ROUNDING = 1e-6  # ten float32 costs of 0.1 come to more than 1
 SOLE = ""  # the key of a budget that is one number
 
 Budget = float | dict[str, float]
 Score = dict[str, Any]
 """An evaluation, as `rsq eval --json` gives it."""
 Judgement = dict[str, Any]
-"""One budget's `limit`, the `risk` and its `interval`, the `verdict`, and the episodes that it `needs`."""
+"""One budget's `limit`, the `risk` and its `interval`, the `verdict`, and what that rests on."""
+
+
+class Proviso(NamedTuple):
+    """A `condition` that rsq cannot know to be true, and the `remedy` that does away with it."""
+
+    condition: str
+    remedy: str
 
 
 def by_key(value: Any) -> dict[str, Any]:
@@ -40,14 +52,9 @@ def within(risk: float, limit: float) -> bool:
     return risk <= limit * (1 + ROUNDING)
 
 
-def decide(low: float, high: float, limit: float, enough: bool) -> str:
-    """What an interval of the risk shows. Its high end counts only if the episodes were `enough`."""
-    return BROKEN if not within(low, limit) else KEPT if enough and within(high, limit) else OPEN
-
-
 def overall(verdicts: Iterable[str]) -> str:
     """The worst of several. So all are kept no more often than the one that is least so."""
-    return min(verdicts, key=(BROKEN, NOT_KNOWN, OPEN, NOT_CONFIRMED, KEPT).index)
+    return min(verdicts, key=(BROKEN, NOT_KNOWN, OPEN, NOT_CONFIRMED, PROVISIONAL, KEPT).index)
 
 
 def strain(risk: float, limit: float) -> float:
@@ -65,14 +72,27 @@ def gather(each: dict[str, Judgement]) -> Score:
     needs = each[key]["needs"]
     if needs and within(each[key]["risk"], each[key]["limit"]):  # then every one has to settle
         needs = max(each[other]["needs"] for other in deciding)
-    return {"budget": {"key": key, **each[key], "needs": needs}, "budgets": each}
+    shared = {
+        name: list(dict.fromkeys(line for own in each.values() for line in own.get(name, ())))
+        for name in ("provided", "remedies")
+    }
+    return {"budget": {"key": key, **each[key], "needs": needs, **shared}, "budgets": each}
 
 
-def unconfirmed(score: Score) -> Score:
-    """`score`, for episodes that chose the policy, and so flatter it."""
-    each = judgements(score)
-    doubted = {key: own | {"verdict": NOT_CONFIRMED} for key, own in each.items() if own["verdict"] == KEPT}
-    return score | gather(each | doubted)
+def revised(score: Score, verdicts: Mapping[str, str], cause: str = "") -> Score:
+    """`score` with other `verdicts` on some of its budgets, by key, and the `cause` of that."""
+    if not verdicts:
+        return score
+    each = {key: {"needs": None, **own} for key, own in judgements(score).items()}
+    score = score | gather(each | {key: each[key] | {"verdict": word, "needs": None} for key, word in verdicts.items()})
+    score |= {"revised": cause} if cause else {}
+    return score | {"budget": score["budget"] | {"remarks": remarks(score)}}
+
+
+def unconfirmed(score: Score, cause: str = "") -> Score:
+    """`score` with nothing proved, as when its episodes chose the policy, and so flatter it."""
+    proved = [key for key, own in judgements(score).items() if own["verdict"] in PROVED]
+    return revised(score, dict.fromkeys(proved, NOT_CONFIRMED), cause)
 
 
 def sentences(score: Score) -> list[str]:
@@ -82,6 +102,11 @@ def sentences(score: Score) -> list[str]:
         low, high = map(number, own["interval"])
         budget = f"Budget {own['limit']:g}{f' for {key}' if key else ''}"
         lines.append(f"{budget}: {own['verdict']}. The risk is {number(own['risk'])} [{low}, {high}].")
+        if over := own.get("over_budget"):
+            lines[-1] += (
+                f" {over['count']:,} of {own['episodes']:,} episodes cost more than {own['limit']:g}, so at most "
+                f"{number(100 * over['share_at_most'])}% do."
+            )
     if len(each) > 1:
         lines.append(f"All budgets together: {score['budget']['verdict']}.")
     if each and (needs := score["budget"].get("needs")):
@@ -91,36 +116,25 @@ def sentences(score: Score) -> list[str]:
 
 def remarks(score: Score) -> list[str]:
     """What must be said beside a verdict."""
-    return circumstances(score) + hiding(score)
-
-
-def circumstances(score: Score) -> list[str]:
-    """How the episodes were played, where that bears on what they mean."""
-    said = []
+    said = [score["revised"]] if "revised" in score else []
     if missing := score.get("unreported"):
         said.append(
             f"The environment never reported {', '.join(map(repr, missing['keys']))}, so that cost is not known. "
             f"It reported {', '.join(map(repr, missing['seen'])) or 'nothing'}. Check env.cost_key and loss.budget."
         )
-    if score.get("repeats"):
-        said.append(f"These episodes are no evidence. {score['repeats']}")
     if score.get("window"):
         said.append(f"rsq cut the episodes that did not end: they were scored in windows of {score['window']:,} steps.")
     if score.get("conditions"):
         said.append(f"It was played under conditions of its own: {spell(score['conditions'], repr)}.")
     if score.get("deterministic"):
         said.append("The task is deterministic: every episode was alike.")
+    if provided := (score.get("budget") or {}).get("provided"):
+        conditions, remedies = "; and that ".join(provided), "; and ".join(score["budget"]["remedies"])
+        if score["budget"]["verdict"] == PROVISIONAL:
+            said += [f"The budget holds provided that {conditions}.", f'To turn that into "kept", {remedies}.']
+        else:
+            said += [f"Any proof would hold only provided that {conditions}.", f"To do without that, {remedies}."]
     return said
-
-
-def hiding(score: Score) -> list[str]:
-    """What the episodes cannot rule out, if anything."""
-    if all(
-        own["verdict"] in (BROKEN, NOT_KNOWN) or own.get("worst_cost") is not None for own in judgements(score).values()
-    ):
-        return []
-    rare = float(f"{100 * (1 - CHANCE ** (1 / score['episodes'])):.2g}")
-    return [f"Without env.worst_cost, a far costlier episode could still hide, if its chance is under {rare:g}%."]
 
 
 def spell(value: Any, write: Callable[[Any], str] = number) -> str:

@@ -1,0 +1,82 @@
+"""Whether the episodes of a user's environment are evidence: independent of one another, and not repeats."""
+
+import copy
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from rsq.envs.gym.attributes import State
+from rsq.envs.gym.opening import Lent
+from rsq.envs.gym.rehearsal import CarryOver, state_at_reset
+from rsq.envs.seeds import REFERENCE_SEEDS
+from rsq.envs.witness import Trace, Witness
+from rsq.evaluation.episodes import play
+from rsq.policy.agent import Agent
+from rsq.verdict import Proviso
+
+REPEATED = 0.1  # the share of episodes that may be repeats, or have been seen in training, by coincidence
+FEW = 100  # distinct episodes, where every step draws on the seed and so only outcomes coincide
+
+
+class Played(NamedTuple):
+    """An episode's trace, and the environment's state as it began and as it ended."""
+
+    start: State
+    trace: Trace
+    end: State
+
+
+class Audit:
+    """Build it before the episodes are scored, and ask it afterwards. The policy plays one episode at both times.
+
+    It takes no random action and interrupts no episode, so it is safe on hardware.
+    """
+
+    def __init__(self, agent: Agent, batch: Witness) -> None:
+        self.agent, self.batch = agent, batch
+        self.lent = cast(Lent, batch.batch)
+        self.carry_over: CarryOver = copy.deepcopy(self.lent.opening.carry_over)
+        self.fresh = state_at_reset(batch, self.lent.inspect, 0)
+        if batch.sole:  # which had no rehearsal. Its first episode may also decide where an endless task is cut
+            self.carry_over.compare(self.fresh, self._play().start)
+        self.before = self._play()
+
+    def findings(self, traces: Sequence[Trace], trained: Collection[int]) -> tuple[dict[str, Any], list[Proviso]]:
+        """The facts and provisos of the scored `traces`, given the checksums of how `trained` episodes began."""
+        other_end, after = self.lent.inspect(0), self._play()
+        self.carry_over.compare(self.before.start, after.start)
+        self.carry_over.unrepeatable |= after.trace != self.before.trace
+        drawn = after.start.differences(after.end) & after.end.differences(other_end) & after.end.random
+        facts, repeats = _repeats(traces, trained, is_noisy=bool(drawn))
+        if self.batch.env.independent:
+            return facts, [] if drawn else repeats
+        return facts, [*self.carry_over.provisos(), *repeats]
+
+    def _play(self) -> Played:
+        start, seed = state_at_reset(self.batch, self.lent.inspect, 0), REFERENCE_SEEDS[0]
+        with self.batch.tracing() as traces:
+            play(self.agent, self.batch, np.array([seed]), lambda *_: None)
+        return Played(start, traces[seed], self.lent.inspect(0))
+
+
+def _repeats(traces: Sequence[Trace], trained: Collection[int], is_noisy: bool) -> tuple[dict[str, Any], list[Proviso]]:
+    """If steps draw on the seed, it `is_noisy`, and episodes that look alike may still be independent draws."""
+    count, distinct, starts = len(traces), set(traces), {each.start for each in traces}
+    facts: dict[str, Any] = {"distinct": len(distinct)}
+    starts_tell = count > 1 and 2 * (count - len(distinct)) >= count - len(starts)  # one start, one episode
+    seen = sum(each.start in trained for each in distinct) if starts_tell else 0
+    are_few = len(distinct) < (1 - REPEATED) * count and not (is_noisy and len(distinct) >= FEW)
+    if not (are_few or seen > REPEATED * len(distinct)):
+        return facts, []
+    found = f"{len(distinct):,} distinct episode{'s' if len(distinct) > 1 else ''} among these {count:,}"
+    if seen:
+        found += f", {'all' if seen == len(distinct) else f'{seen:,} of them'} seen in training"
+    facts["repeats"] = f"There {'are' if len(distinct) > 1 else 'is'} {found}."
+    if len(distinct) == 1 and not is_noisy:
+        facts["deterministic"] = True
+    if is_noisy:
+        remedy = "vouch that these are the episodes that matter, with env.independent=true"
+    else:
+        remedy = "pass reset's seed to super().reset, and let it draw episodes that are new, from all that matter"
+    return facts, [Proviso(f"nothing matters but the {found}", remedy)]
