@@ -1,6 +1,6 @@
 """Two of Gymnasium's environments, each given a cost by a wrapper.
 
-rsq fit rho095 env.id=classics:CentredCartPole-v0 loss.budget=10 train.frames=30000
+rsq fit rho095 env.id=classics:CentredCartPole-v0 loss.budget=10 env.worst_cost=500 train.frames=30000
 rsq fit rho095 env.id=classics:CarefulCliffWalking-v0 loss.budget=0 train.frames=30000
 """
 

@@ -3,7 +3,7 @@
 A higher dose always helps more. Above the patient's tolerance it does harm in one case of four, which has a CVaR95 of
 100. So under any budget below that, the best policy gives the highest dose that the patient tolerates.
 
-    rsq fit rho095 env.id=dosing:Dosing-v0 env.grid=5 loss.budget=10 train.frames=10000
+    rsq fit rho095 env.id=dosing:Dosing-v0 env.grid=5 loss.budget=10 env.worst_cost=100 train.frames=10000
 """
 
 import gymnasium as gym

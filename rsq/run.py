@@ -23,7 +23,7 @@ from rsq.errors import InputError, WriteFailed
 from rsq.frontier import Frontier
 from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_score, upgrade_settings
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
-from rsq.secrecy import hidden
+from rsq.secrecy import hidden_settings
 from rsq.storage import PARTIAL, read_json, write_csv, write_json, write_text
 from rsq.verdict import spell
 
@@ -204,7 +204,7 @@ class Run:
         with self._lock() if (self.path / LOCK).exists() else contextlib.nullcontext():
             if not resume:
                 raise InputError(f"{self.path} already holds a run. Choose another --out, or add --resume to go on.")
-        saved = flatten(hidden(self.settings())) if self.recipe_file.exists() else {}
+        saved = flatten(hidden_settings(self.settings())) if self.recipe_file.exists() else {}
         given = flatten(recipe.model_dump(mode="json"))
         # Any other key that was not saved is an option of a later release.
         keys = {**saved, **{key: None for key in given if saved and key.startswith("env.kwargs.")}}

@@ -27,6 +27,16 @@ def hidden(value: Any, key: str = "") -> Any:
     return IN_TEXT.sub(lambda found: (found[1] or found[3]) + PLACEHOLDER, value) if isinstance(value, str) else value
 
 
+def hidden_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """A run's recipe, in which a release before format 5 may have saved a secret."""
+    env = settings.get("env")
+    return (
+        settings | {"env": env | {"kwargs": hidden(env["kwargs"])}}
+        if isinstance(env, dict) and "kwargs" in env
+        else settings
+    )
+
+
 def secrets_in(data: Mapping[str, Any]) -> dict[tuple[str, ...], Any]:
     """The values that hold a secret or its placeholder, by their paths through nested mappings."""
     found: dict[tuple[str, ...], Any] = {}

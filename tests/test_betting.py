@@ -1,4 +1,4 @@
-"""The test behind every verdict: how often it is wrong on costs whose risk is known exactly, and how soon it is right."""
+"""The test behind every verdict: how often it is wrong on costs of known risk, and how soon it is right."""
 
 import itertools
 import json
@@ -170,7 +170,7 @@ def test_earlier_episodes_count_against_a_policy_and_never_for_it():
 def test_several_budgets_hold_the_rate_together():
     random, judge = np.random.default_rng(0), Judge(dict.fromkeys("abcdefgh", 1.0), MEAN)
     assert sum(not judge.needs({key: random.exponential(size=100) for key in "abcdefgh"}) for _ in range(40)) <= 2
-    costs = {"a": np.zeros(900), "b": np.ones(900), "c": np.r_[np.zeros(895), [10] * 5]}
+    costs = {"a": np.zeros(1500), "b": np.ones(1500), "c": np.r_[np.zeros(1493), [10] * 7]}
     for budget, key, word in [
         ({"a": 1, "b": 2}, "b", KEPT),
         ({"a": 1, "c": 1}, "c", OPEN),

@@ -41,7 +41,7 @@ def make_run(path, recipe="rho095", overrides=(), seed=0, loss=1.0, frames=(10, 
             costs, goals = (np.array(each, float) for each in np.broadcast_arrays(costs, goals))
             episodes = np.arange(len(costs)), 2 * goals, costs, goals, np.full(len(costs), 1000), -goals / 5
             episodes = dict(zip(columns(), episodes, strict=True))
-            judge = (own := judge_of(recipe.loss)) and replace(own, worst_cost=1000)
+            judge = (own := judge_of(recipe.loss)) and replace(own, worst_cost=100)
             save_score(run, score(episodes, judge, {"env": env.replace("sim", "SafetyCarGoal2-v0")}))
         run.record(status="finished")
     return run
@@ -118,7 +118,7 @@ def test_a_row_leads_with_its_risk_budget_and_the_worst_of_its_runs_verdicts(tmp
 
 
 def test_scores_under_other_conditions_get_rows_of_their_own(tmp_path):
-    run = make_run(tmp_path / "run", overrides=["env.id=CartPole-v1"], **{"CartPole-v1": ([0, 1], 0)})
+    run = make_run(tmp_path / "run", overrides=["env.id=CartPole-v1", "loss.budget=20"], **{"CartPole-v1": ([0, 1], 0)})
     save_score(run, run.scores()[0] | {"conditions": {"max_steps": 7}, "window": 7})
     usual, other = rows_of(tmp_path)
     assert other["env"] == "CartPole-v1 (max_steps=7)" and "windows of 7 steps" in other["remarks"][0]
@@ -157,7 +157,7 @@ def test_cost_to_go_is_the_discounted_stage_cost_averaged_over_steps(repeat, tol
             return np.zeros(1, "float32"), {}
 
         def step(self, action):
-            return np.zeros(1, "float32"), self.left.pop(0), not self.left, False, {"cost": 0.5}
+            return np.float32([action]), self.left.pop(0), not self.left, False, {"cost": 0.5}
 
     overrides = {"train.frames": 100, "train.frames_per_update": 50, "env.action_repeat": repeat, "eval.episodes": 1}
     run = rsq.fit("avi", {**overrides, "wandb.mode": "disabled"}, tmp_path / "run", Scripted)
@@ -210,7 +210,7 @@ def test_a_run_counts_once(study, tmp_path):
         ("recipe.yaml", "seed: [", "not valid YAML"),
         ("recipe.yaml", "seed: 1", "does not hold"),
         ("recipe.yaml", None, "recipe.yaml"),
-        ("eval.json", "[1]", "does not hold"),
+        ("eval.json", "[1]", "is damaged"),
         ("eval.json", '[{"env": "arena", "per_episode": {}}]', "does not hold"),
         ("eval.json", None, "has no score"),
         ("metrics.csv", "frames\nmany", "damaged"),
@@ -255,7 +255,7 @@ def test_no_module_that_a_run_names_is_imported(tmp_path, monkeypatch):
     Path("trap.py").write_text("open('sprung', 'w')")
     run = make_run(
         "run",
-        overrides=["env.id=trap:Trap-v0", "env.kwargs.size=1"],
+        overrides=["env.id=trap:Trap-v0", "loss.budget=20", "env.kwargs.size=1"],
         **{"trap:Trap-v0": ([1], 1), "trap:Other-v0": ([1], 1)},
     )
     run.recipe_file.write_text(run.recipe_file.read_text().replace("name: cvar", "name: trap:mine"))
@@ -347,7 +347,7 @@ def test_the_page_in_a_browser(study, hostile, tmp_path):
         first = page.locator("table.figures tbody tr").first
         assert first.locator("[data-column]").count() == 14
         leading = [each.split()[0] for each in first.locator("[data-column]").all_inner_texts()[:4]]
-        assert leading == ["10", "25", "20", "too"] and "could still hide" in page.locator(".beside").first.inner_text()
+        assert leading == ["10", "25", "20", "too"] and "--settle" in page.locator(".beside").first.inner_text()
         assert first.locator("[data-column=total_loss]").inner_text().split() == ["4.5", "[3,", "6]"]
         assert page.locator("td.one").all_inner_texts() == ["one seed"] * 4
         assert f"env.kwargs.note={HOSTILE}" in page.locator("table.figures").last.inner_text()

@@ -18,7 +18,14 @@ from rsq.training import learner
 from rsq.training.compiled import Compiled, only_regresses
 from rsq.training.torso import CompiledTorso
 
-ACTOR = [*QUICK, "env.id=Pendulum-v1", "env.max_steps=100", "train.frames=800", "train.frames_per_update=4"]
+ACTOR = [
+    *QUICK,
+    "env.id=Pendulum-v1",
+    "loss.budget=20",
+    "env.max_steps=100",
+    "train.frames=800",
+    "train.frames_per_update=4",
+]
 ACTOR += ["network.hidden=[16]", "train.batch=16", "network.critics=2", "loss.budget=null", "eval.episodes=0"]
 
 

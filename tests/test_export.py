@@ -49,7 +49,7 @@ def test_the_arena(command):
 
 @pytest.mark.usefixtures("fresh_parts")
 def test_nested_observations_and_a_users_own_estimator(command):
-    model, policy = exported(command, "env.id=toys:Nested-v0", "estimator.name=my_parts:padded")
+    model, policy = exported(command, "env.id=toys:Nested-v0", "loss.budget=20", "estimator.name=my_parts:padded")
     space = gym.make("toys:Nested-v0").observation_space
     space.seed(0)
     observations = [space.sample() for _ in range(COUNT)]

@@ -101,13 +101,19 @@ def test_an_object_is_played_itself_with_its_changes_and_is_never_closed():
     assert (env.unwrapped.clock, env._max_episode_steps) == (6, 9)
 
 
+def test_a_function_that_returns_one_object_plays_it():
+    env = Chancy()
+    assert_plays_as(found := played(lambda: env), by_hand(Chancy()))
+    assert found["copies"] == 1
+
+
 def test_a_mujoco_object_keeps_its_changes():
     pytest.importorskip("mujoco")
     env = gym.wrappers.ClipAction(gym.make("Hopper-v5", max_episode_steps=15))
     env.action_space = env.unwrapped.action_space
     usual = by_hand(env, np.full(3, 0.5, np.float32))
     env.unwrapped.model.opt.gravity[2] = -1
-    assert_plays_as(found := played(env), light := by_hand(env, np.full(3, 0.5, np.float32)))
+    assert_plays_as(played(env), light := by_hand(env, np.full(3, 0.5, np.float32)))
     assert light != usual
 
 

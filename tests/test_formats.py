@@ -33,9 +33,11 @@ RECORDED = {
     "3-unfinished": (CARS, [([0, 1], 0.2984), ([0, -1], 0.8356), ([0, -1], 0.6166), ([0, -1], 0.8734)]),
     "4": (CARS, [([0.0, 1.0], 0.1189), ([-1.0, 0.0], 0.4556), ([-1.0, 0.0], 0.4832), ([-1.0, 0.0], 0.5097)]),
     "4-unfinished": (CARS, [([0.0, 1.0], 0.2911), ([0.0, -1.0], 0.8294), ([0.0, -1.0], 0.6124), ([0.0, -1.0], 0.8561)]),
+    "5": (CARS, [([0.0, 1.0], 0.1189), ([-1.0, 0.0], 0.4556), ([-1.0, 0.0], 0.4832), ([-1.0, 0.0], 0.5097)]),
+    "5-unfinished": (CARS, [([0.0, 1.0], 0.1947), ([0.0, 1.0], 0.2516), ([0.0, 1.0], 0.09), ([0.0, 1.0], 0.1897)]),
     "4-box": (PATIENTS, [([3.061], 2.3218), ([2.865], 28.7964), ([3.063], 2.0036), ([2.867], 28.4405)]),
 }
-EXPORTED = ["1", "1-box", "2-unfinished", "3", "4-unfinished", "4-box"]  # the others are built as one of these is
+EXPORTED = ["1", "1-box", "2-unfinished", "3", "4-unfinished", "4-box", "5"]  # the others are built like these
 UNFINISHED = [name for name in RECORDED if name.endswith("unfinished")]
 
 
@@ -44,8 +46,8 @@ def old(command, name):
     return Run.open(shutil.copytree(DATA / f"run-format-{name}", "old"))
 
 
-def exported(command, observations):
-    assert command("export", "old", "--out", "policy.onnx").code == 0
+def exported(command, observations, *flags):
+    assert command("export", "old", "--out", "policy.onnx", *flags).code == 0
     arrays = {"observation": np.array(observations)}
     if observations is PATIENTS:
         arrays = {f"observation.{key}": np.array([each[key] for each in PATIENTS]) for key in PATIENTS[0]}
@@ -60,11 +62,15 @@ def test_every_format_has_a_fixture(names):
 
 @pytest.mark.parametrize("name", RECORDED)
 def test_it_gives_the_same_actions_also_when_exported(command, old, name):
-    before, policy, (observations, recorded) = contents("old"), rsq.load_policy("old"), RECORDED[name]
+    before, policy, (observations, recorded) = (
+        contents("old"),
+        rsq.load_policy("old", unsafe=name in UNFINISHED),
+        RECORDED[name],
+    )
     expected = [(pytest.approx(action, abs=0.01), pytest.approx(risk, abs=1e-3)) for action, risk in recorded]
     assert [(policy(each).tolist(), policy.risk(each)) for each in observations] == expected
     if name in EXPORTED:
-        assert exported(command, observations) == expected
+        assert exported(command, observations, *["--unsafe"] * (name in UNFINISHED)) == expected
     assert contents("old") == before
 
 
@@ -72,7 +78,7 @@ def test_it_gives_the_same_actions_also_when_exported(command, old, name):
 def test_a_finished_run_is_scored_compared_and_swept_with_new_ones(command, old):
     (saved,) = old.scores()
     scored = json.loads(command("eval", "old", "--episodes", "1", "--json", "--trust").out)
-    assert scored.keys() == saved.keys() and scored["per_episode"].keys() == saved["per_episode"].keys()
+    assert scored.keys() >= saved.keys() - {"revised"} and scored["per_episode"].keys() == saved["per_episode"].keys()
     assert scored["per_episode"]["return"] == pytest.approx(saved["per_episode"]["return"], abs=1e-3)
     assert "already finished" in command("fit", "old/recipe.yaml", "--out", "old", "--resume").err
     assert [job.run.path for job in plan(["old/recipe.yaml"], [], Path())] == [old.path]

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import types
 from pathlib import Path
 
 import gymnasium
@@ -11,11 +10,12 @@ import onnxruntime
 import pytest
 import torch
 from PIL import Image
-from test_runs import contents, values
+from test_runs import values
 from toys import QUICK, TINY, Bandit
 from wandb_files import wandb_records
 
 import rsq
+from rsq.envs import environments
 from rsq.envs.counts import counts
 from rsq.envs.seeds import RANGE, Purpose
 from rsq.evaluation.survey import STEPS, survey
@@ -29,7 +29,13 @@ from rsq.verdict import BROKEN, OPEN
 # As (reward, chance, cost). Each arm is the best for some weight, and the last does nothing.
 ARMS = [[10, 1, 8], [9, 1, 4], [6, 1, 1], [0, 1, 0.25]]
 BANDIT = [*QUICK, "env.id=toys:Bandit-v0", f"env.kwargs.arms={ARMS}", "train.frames=1000", "loss.budget=5"]
-BANDIT += ["train.frames_per_update=1", "train.batch=128", "eval.seconds=1e6"]
+BANDIT += [
+    "train.frames_per_update=1",
+    "train.batch=128",
+    "eval.seconds=1e6",
+    "env.worst_cost=16",
+    "env.independent=true",
+]
 
 
 @pytest.fixture(scope="module")
@@ -105,13 +111,18 @@ def test_the_policy_file_holds_the_point_that_was_chosen_and_scored(run):
     assert float(load_agent(run).weight) == run.frontier().choose(5)["weight"] == run.info()["validation"]["weight"]
 
 
-@pytest.mark.parametrize(("budget", "arm"), [(0.25, 3), (1, 2), (3.9, 2), (None, 1), (5, 1), (8, 0), (1e6, 0)])
+@pytest.mark.parametrize(("budget", "arm"), [(0.5, 3), (1.5, 2), (3.9, 2), (None, 1), (5, 1), (9, 0), (1e6, 0)])
 def test_one_run_serves_every_budget(command, run, budget, arm):
-    before, flag = contents("run"), [] if budget is None else ["--budget", budget]
+    before, flag = (
+        [each.read_bytes() for each in (run.policy_file, run.frontier_file)],
+        [] if budget is None else ["--budget", budget],
+    )
     assert rsq.load_policy("run", budget=budget)(0) == arm
     score = json.loads(command("eval", "run", "--json", "--settle", *flag).out)
     assert (score["return_mean"], score["budget"]["risk"]) == (ARMS[arm][0], ARMS[arm][2])
-    assert (score["budget"]["limit"], score["budget"]["verdict"]) == (budget or 5, "kept") and contents("run") == before
+    assert (score["budget"]["limit"], score["budget"]["verdict"]) == (budget or 5, "kept")
+    assert [each.read_bytes() for each in (run.policy_file, run.frontier_file)] == before
+    assert run.scores()[0]["budget"]["limit"] == 5
 
 
 def test_it_exports_at_another_budget_without_the_environment(command, run):
@@ -136,7 +147,10 @@ def test_a_budget_that_is_no_budget_is_refused(run, budget):
 
 def test_the_command_prints_and_plots_it(command, run):
     points = json.loads(command("frontier", "run", "--json").out)
-    assert all(each.keys() == {"weight", *run.scores()[0]} for each in points) and points[0]["weight"] == 0
+    assert (
+        all(each.keys() == {"weight", *run.scores()[0]} - {"distinct", "repeats", "played"} for each in points)
+        and points[0]["weight"] == 0
+    )
     found = [(each["return_mean"], each["budget"]["risk"]) for each in points]
     assert list(dict.fromkeys(found)) == [(reward, cost) for reward, _, cost in ARMS]
     assert not {seed for each in points for seed in each["per_episode"]["seed"]} & {
@@ -212,7 +226,7 @@ class Stumbling(Bandit):
         return super().reset(seed=seed)
 
     def step(self, action):
-        return 0, self.np_random.random(), self.stumbles, False, {"cost": 0.01}
+        return 0, action + self.np_random.random(), self.stumbles, False, {"cost": 0.01}
 
 
 gymnasium.register("Stumbling-v0", Stumbling, max_episode_steps=50)
@@ -221,7 +235,7 @@ gymnasium.register("Stumbling-v0", Stumbling, max_episode_steps=50)
 @pytest.mark.parametrize("edge", [3, 13, 29])
 def test_the_survey_finds_a_gain_that_lies_just_before_the_budget_falls(trained, edge):
     class Cliff:
-        agent, env = load_agent(Run(trained)), types.SimpleNamespace(id="Cliff", worst_cost=None)
+        agent, env = load_agent(Run(trained)), environments.make("Cliff")
 
         def facts(self):
             return {"env": "Cliff", "seeds": [0]}
@@ -237,7 +251,9 @@ def test_the_survey_finds_a_gain_that_lies_just_before_the_budget_falls(trained,
 
 
 def test_validation_is_budgeted_in_frames_however_long_greedy_episodes_are(command):
-    run = Run(rsq.fit("rho095", [*TINY, "env.id=test_frontier:Stumbling-v0", "train.frames=400"], "run"))
+    run = Run(
+        rsq.fit("rho095", [*TINY, "env.id=test_frontier:Stumbling-v0", "loss.budget=20", "train.frames=400"], "run")
+    )
     surveyed = sum(sum(each["per_episode"]["frames"]) for each in run.frontier().points)
     assert run.metrics()[-1]["episode/frames"] == 1
     assert 3000 < surveyed < run.info()["validation"]["frames_played"] < 5000  # a short fit's: ten times its own
@@ -250,7 +266,13 @@ class Press(Bandit):
         super().__init__([None] * 4)
 
     def step(self, action):
-        return 0, float(action), True, False, {"heat": 2.0 * (action == 2), "wear": 2.0 * (action == 3)}
+        return (
+            0,
+            action + 1e-6 * self.np_random.random(),
+            True,
+            False,
+            {"heat": 2.0 * (action == 2), "wear": 2.0 * (action == 3)},
+        )
 
 
 gymnasium.register("Press-v0", Press)
@@ -258,7 +280,7 @@ gymnasium.register("Press-v0", Press)
 
 def test_each_of_several_budgets_is_kept_reported_and_can_be_eased(command):
     words = [*QUICK, "env.id=test_frontier:Press-v0", "train.frames=800", "loss.budget={wear: 1, heat: 1}"]
-    result = command("fit", "rho095", *words, "eval.seconds=1e6", "--out", "run")
+    result = command("fit", "rho095", *words, "eval.seconds=1e6", "env.worst_cost=2", "--out", "run")
     for line in ("Budget 1 for heat: kept", "Budget 1 for wear: kept", "All budgets together: kept"):
         assert line in result.out, result.err
     validation = Run("run").info()["validation"]

@@ -152,7 +152,7 @@ def test_falls_and_many_axes_decide_the_steps_of_a_sum_and_the_critics(robot, mu
 
 
 def test_episodes_that_always_end_at_one_step_are_no_falls_and_learn_the_whole_dial():
-    run = fit(Tap, *SMALL, "train.frames=640", "eval.episodes=0")
+    run = fit(Tap, *SMALL, "train.frames=640", "loss.budget=20", "eval.episodes=0")
     settings = run.settings()
     assert (settings["train"]["focus"], settings["train"]["multistep"], settings["network"]["critics"]) == (0, 1, 1)
 
@@ -245,7 +245,8 @@ def test_an_image_gets_the_conv_network_and_stays_uint8():
 
 @pytest.mark.parametrize("recipe", ["avi", "qr", "expectation", "paper/rho095"])
 def test_every_kind_trains_under_each_loss(recipe):
-    run = fit(Rover, *FEW_STEPS, "env.grid=null", "env.features=normalised", recipe=recipe)
+    budget = ["loss.budget=50"] * (recipe == "expectation")
+    run = fit(Rover, *FEW_STEPS, *budget, "env.grid=null", "env.features=normalised", recipe=recipe)
     (seen, info), policy = Rover().reset(seed=0), rsq.load_policy(run.path)
     action = policy(seen, info["action_mask"])
     assert action in Rover.action_space and info["action_mask"][action["gear"]]

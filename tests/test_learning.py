@@ -20,7 +20,7 @@ def fit(command):
         result = command("fit", recipe, f"env.id={env_id}", f"train.frames={frames}", *QUICK, *overrides, "--out", out)
         assert result.code == 0, result.err
         (score,) = json.loads((out / "eval.json").read_text())
-        return rsq.load_policy(out), score, result
+        return rsq.load_policy(out, unsafe=True), score, result
 
     return run
 
@@ -32,21 +32,24 @@ def bandit(fit, arms, *overrides, frames=1000, **options):
 @pytest.mark.parametrize("estimator", ["kde", "empirical", "gaussian"])
 @pytest.mark.parametrize(("recipe", "arm"), [("expectation", 0), ("rho095", 1)])
 def test_expectation_takes_the_lower_mean_and_cvar_the_lower_tail(fit, recipe, arm, estimator):
-    """The means are 2.25 and 6, and the CVaR95s 15 and 6. The recipes' budgets lie between."""
-    policy, _, _ = bandit(fit, [[1, 0.15, 15], [1, 1, 6]], f"estimator.name={estimator}", recipe=recipe)
+    """The means are 2.25 and 6, and the CVaR95s 15 and 6. The budgets lie between."""
+    options = f"estimator.name={estimator}", f"loss.budget={(4, 10)[arm]}"
+    policy, _, _ = bandit(fit, [[1, 0.15, 15], [1, 1, 6]], *options, recipe=recipe)
     assert policy(0) == arm
 
 
 def test_a_rare_large_cost_is_seen(fit):
     """The first arm's mean cost is 2, and its CVaR95 is 40."""
-    policy, _, _ = bandit(fit, [[1, 0.02, 100], [1, 1, 4]], "train.frames_per_update=16", frames=8000)
+    policy, _, _ = bandit(fit, [[1, 0.02, 100], [1, 1, 4]], "train.frames_per_update=16", "loss.budget=20", frames=8000)
     assert policy(0) == 1
 
 
 @pytest.mark.parametrize("scale", [0.01, 100])
 def test_the_budget_is_spent_at_any_scale_of_cost(fit, scale):
     arms = [[0, 0, 0], [0.8, 1, scale], [1, 1, 5 * scale]]
-    policy, score, _ = bandit(fit, arms, f"loss.budget={2 * scale}")
+    policy, score, _ = bandit(
+        fit, arms, f"loss.budget={2 * scale}", f"env.worst_cost={5 * scale}", "env.independent=true"
+    )
     assert (policy(0), score["budget"]["verdict"]) == (1, "kept")
     assert policy.risk(0) == pytest.approx(scale, rel=0.5)
 

@@ -18,7 +18,14 @@ from rsq.run import Run
 from rsq.storage import load_tensors
 
 # A hundred epochs of one round. The first episodes end in the third.
-NOISE = [*TINY, "env.id=toys:Noise-v0", "train.frames=2000", "train.frames_per_update=20", "env.max_steps=70"]
+NOISE = [
+    *TINY,
+    "env.id=toys:Noise-v0",
+    "loss.budget=200",
+    "train.frames=2000",
+    "train.frames_per_update=20",
+    "env.max_steps=70",
+]
 SHORT = [*NOISE, "train.frames=200"]
 pytestmark = pytest.mark.usefixtures("command")
 

@@ -1,6 +1,5 @@
 """A user's own environment, loss and estimator."""
 
-import itertools
 import json
 import math
 import re
@@ -15,6 +14,7 @@ from gymnasium import spaces
 from toys import TINY, Bandit, Noise
 
 import rsq
+from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.spaces import Spaces
 from rsq.recipe import load_recipe
 from rsq.run import Run
@@ -54,7 +54,6 @@ def test_an_environment_from_python(env, command):
     [
         (3, "env must be an id"),
         (lambda: None, "not a Gymnasium environment"),
-        (lambda one=Bandit(): one, "same environment each time"),  # noqa: B008
         (lambda: gym.wrappers.NormalizeObservation(Noise()), "NormalizeObservation.*not saved in the policy.*Remove"),
         ("CartPol-v1", "Did you mean 'CartPole-v1'"),
         ("absent:Env-v0", "No module 'absent'"),
@@ -63,7 +62,7 @@ def test_an_environment_from_python(env, command):
         (lambda: Noise(spaces.Text(5)), "not supported.*TransformObservation"),
         (lambda: Noise(spaces.Discrete(10**6)), "1,000,000 inputs"),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_what_cannot_be_trained_is_refused_before_a_folder_is_made(env, message):
     with pytest.raises(rsq.InputError, match=message):
@@ -116,7 +115,15 @@ def test_an_endless_environment_is_scored_in_windows():
 @pytest.mark.parametrize(("key", "cost"), [("cost", 0), ("harm", 20)])
 def test_the_cost_key(command, key, cost):
     result = command(
-        "fit", "rho095", "env.id=toys:Noise-v0", "env.kwargs.key=harm", f"env.cost_key={key}", *TINY, "--out", "run"
+        "fit",
+        "rho095",
+        "env.id=toys:Noise-v0",
+        "loss.budget=20",
+        "env.kwargs.key=harm",
+        f"env.cost_key={key}",
+        *TINY,
+        "--out",
+        "run",
     )
     assert Run("run").scores()[0]["cost_mean"] == cost
     assert bool(re.search("never saw a cost.*env.cost_key", result.err)) == (not cost)
@@ -143,21 +150,23 @@ def test_a_failure_names_its_step_and_cause(fault, cause):
 
 
 def test_a_run_goes_on_from_its_checkpoint_once_the_environment_is_mended():
-    episodes = itertools.count()
+    fatal = {int(episode_seeds(Purpose.TRAINING, 0, 13)[-1])}
 
-    def make():
-        return Noise(fault=lambda *step: 1 / 0 if next(episodes) == 12 else step)
+    class Failing(Noise):
+        def step(self, action):
+            return 1 / 0 if self.np_random_seed in fatal else super().step(action)
 
     with pytest.raises(rsq.InputError, match=r"last checkpoint is intact.*resume=True"):
-        rsq.fit("qr", [*TINY, "env.max_steps=10"], "run", env=make)
-    assert rsq.load_policy("run")(np.zeros(2)) in (0, 1)
-    rsq.fit("qr", [*TINY, "env.max_steps=10"], "run", env=make, resume=True)
+        rsq.fit("qr", [*TINY, "env.max_steps=10"], "run", env=Failing)
+    assert rsq.load_policy("run", unsafe=True)(np.zeros(2)) in (0, 1)
+    fatal.clear()
+    rsq.fit("qr", [*TINY, "env.max_steps=10"], "run", env=Failing, resume=True)
     assert [row["frames"] for row in Run("run").metrics()] == [80, 120, 160, 200]
 
 
 def test_an_environments_defaults_yield_to_the_recipe():
-    assert load_recipe("rho095", ["env.id=CartPole-v1"]).train.persistent
-    assert not load_recipe("rho095", ["env.id=CartPole-v1", "train.persistent=false"]).train.persistent
+    assert load_recipe("qr", ["env.id=CartPole-v1"]).train.persistent
+    assert not load_recipe("qr", ["env.id=CartPole-v1", "train.persistent=false"]).train.persistent
 
 
 @pytest.mark.usefixtures("fresh_parts")
@@ -193,11 +202,11 @@ def test_a_loss_from_an_entry_point(command, monkeypatch):
     Path("plugin-1.dist-info/entry_points.txt").write_text("[rsq.losses]\nworst_case = my_parts\n")
     monkeypatch.syspath_prepend(Path.cwd())
     assert "share=1.0" in command("list").out
-    assert command("fit", "rho095", "loss.name=worst_case", "env.id=toys:Bandit-v0", *TINY).code == 0
+    assert command("fit", "rho095", "loss.name=worst_case", "env.id=toys:Bandit-v0", "loss.budget=20", *TINY).code == 0
 
 
 def test_a_task_without_goals_shows_none_and_its_files_keep_their_keys(command):
-    fitted = command("fit", "rho095", "env.id=shop:Shop-v0", *TINY, "--out", "run")
+    fitted = command("fit", "rho095", "env.id=shop:Shop-v0", "loss.budget=20", *TINY, "--out", "run")
     compared = command("compare", "run", "--html", "page.html", "--csv", "table.csv")
     shown = [*fitted[1:], *compared[1:], *command("eval", "run", "--trust")[1:], Path("page.html").read_text()]
     assert "Training 100% return" in fitted.err and not re.search("goal|stall|success rate", "".join(shown), re.I)

@@ -118,13 +118,14 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
         ("os:fsync", 2),  # and the recipe
         (ROUND, 1),
         (ROUND, 4),
-        ("os:fsync", 3),  # while a checkpoint is written
-        ("os:fsync", 4),  # between a checkpoint and its policy
+        ("rsq.training.callbacks.checkpoints:save_tensors", 2),  # between a checkpoint and its policy
+        *(("os:fsync", call) for call in (2, 3, 4)),  # while the evidence or a checkpoint is written
         ("rsq.policy.agent:Agent.act", 30),  # in the second validation
         ("rsq.training.closing:survey", 1),
         ("rsq.evaluation.survey:score", 5),  # while the frontier is measured
         ("rsq.training.closing:ship", 1),
-        ("rsq.evaluation:play", 1),  # in the closing evaluation
+        ("rsq.evaluation.scoring:play", 1),  # in the closing evaluation
+        ("rsq.training.closing:_account", 1),  # once its episodes are in the evidence
         ("rsq.tracking:Tracker.finish", 1),
     ]
     for stage in stages:

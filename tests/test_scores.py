@@ -54,7 +54,7 @@ def test_training_validation_and_evaluation_share_no_episode():
 
 
 def test_eval_defaults_to_the_papers_protocol_and_prints_one_object(command):
-    assert command("fit", "rho095", *TINY, "env.id=toys:Noise-v0", "--out", "run").code == 0
+    assert command("fit", "rho095", *TINY, "env.id=toys:Noise-v0", "loss.budget=20", "--out", "run").code == 0
     found = json.loads(command("eval", "run", "--json").out)
     assert (found["episodes"], found["seeds"], found["cost_mean"]) == (100, [0, 5, 10, 15, 20], 20)
     assert "Budget" in command("eval", "run").out

@@ -93,3 +93,4 @@ def test_a_sweep_hands_them_to_its_workers(command):
 def test_no_other_option_may_hold_one():
     with pytest.raises(rsq.InputError, match=r"wandb\.name looks like a secret"):
         rsq.recipe.load_recipe("rho095", [f"wandb.name={URL}"])
+    assert rsq.recipe.load_recipe("rho095", ["env.id=valves:Valve", "loss.budget={token: 5}"]).loss.budget["token"] == 5

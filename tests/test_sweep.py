@@ -32,7 +32,7 @@ import os, pathlib, signal, sys, time
 import gymnasium, numpy as np
 
 class Walk(gymnasium.Env):
-    """Its `fate` strikes at step 60, as long as the file of that name is in `switches`."""
+    """Its `fate` strikes at step 60 of training, as long as the file of that name is in `switches`."""
 
     observation_space, action_space = gymnasium.spaces.Box(-99, 99, (1,)), gymnasium.spaces.Discrete(2)
 
@@ -47,7 +47,7 @@ class Walk(gymnasium.Env):
         return self.place, {}
 
     def step(self, action):
-        self.steps += 1
+        self.steps += self.np_random_seed // 2**29 == 3
         if self.steps == 60 and self.switch.exists():
             getattr(self, self.fate)()
         self.place = self.place + np.float32(action - 0.5)
@@ -119,7 +119,11 @@ def log(out, name):
 
 
 def stamps(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+    return {
+        path: path.stat().st_mtime_ns
+        for path in folder.rglob("*")
+        if path.is_file() and not path.name.endswith(".lock")
+    }
 
 
 def soon(happened):

@@ -10,7 +10,7 @@ from rsq.losses.measure import measure_of
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
 from rsq.run import Run
-from rsq.secrecy import hidden
+from rsq.secrecy import hidden_settings
 from rsq.verdict import BROKEN, NOT_CONFIRMED, PROVED, Score, by_key, judgements, remarks, spell, within
 from rsq.verdict.judge import Judge
 
@@ -40,13 +40,13 @@ def released(run: Run, agent: Agent, unsafe: bool) -> dict[str, Any]:
         if other["budget"]["verdict"] == BROKEN and task_of(other) not in evidence.own:
             conditions = ", under other conditions" if other.get("conditions") else ""
             say(f"Warning: on {other['env']}{conditions}, this policy has broken a budget.")
-    settings, judged = run.settings(), score["budget"] if score else {}
+    settings, judged = hidden_settings(run.settings()), score["budget"] if score else {}
     return {
         "verdict": word,
         "budget": judge.budget if judge else None,
         "loss": {key: value for key, value in settings["loss"].items() if key in ("name", "beta")},
         **{name: judged.get(name) for name in FIGURES},
-        "conditions": hidden(settings["env"]) | {"id": score["env"] if score else settings["env"]["id"]},
+        "conditions": settings["env"] | {"id": score["env"] if score else settings["env"]["id"]},
         "provided": judged.get("provided", []),
         "remarks": remarks(score) if score else [],
         "finished": run.finished(),

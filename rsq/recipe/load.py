@@ -58,7 +58,8 @@ def _keeping_secrets(recipe: Recipe, source: Any) -> Recipe:
     if isinstance(env := recipe.env, Gym):
         held = source.env.objects if isinstance(source, Recipe) and isinstance(source.env, Gym) else {}
         recipe = recipe.model_copy(update={"env": env.holding(held).keeping_secrets()})
-    if exposed := [path for path in secrets_in(recipe.model_dump()) if path[:2] != ("env", "kwargs")]:
+    texts = [path for path, value in secrets_in(recipe.model_dump()).items() if not isinstance(value, int | float)]
+    if exposed := [path for path in texts if path[:2] != ("env", "kwargs")]:
         raise InputError(
             f"{'.'.join(exposed[0])} looks like a secret, and a run would save it. Only env.kwargs can hold one. "
             "Let the part read it from an environment variable, or rename the option if it is none."

@@ -17,7 +17,7 @@ from rsq.evidence import current_scores
 from rsq.frontier import Frontier
 from rsq.recipe import flatten
 from rsq.run import INCIDENTAL, Run
-from rsq.secrecy import hidden
+from rsq.secrecy import hidden_settings
 from rsq.verdict import Score, judgements, overall, remarks, sentences
 
 PARTS = ("loss.name", "estimator.name", "network.name", "env.id")
@@ -151,7 +151,7 @@ def _natural(path: Path) -> list[Any]:
 def _read(run: Run) -> Member:
     if not Run.open(run.path).finished():
         raise InputError(f"it has not finished. Run its sweep again, or: {run.resume_command()}")
-    settings, metrics = hidden(run.settings()), run.metrics()
+    settings, metrics = hidden_settings(run.settings()), run.metrics()
     flat = flatten(settings)
     if not (isinstance(flat.get("seed"), int) and all(isinstance(key, str) for key in flat) and "env.id" in flat):
         raise InputError(f"{run.recipe_file} does not hold the whole recipe. Restore it from a copy.")

@@ -1,8 +1,8 @@
 """Tests by betting: they hold for every distribution, and may be read after every episode.
 
 A gambler starts with a wealth of 1, and bets on each episode at odds that are fair if a claim is true. If it is true,
-the wealth ever reaches 1/δ with a chance of at most δ (Ville's inequality), and so does an average over gamblers
-(Waudby-Smith and Ramdas, 2024). Each gambler here keeps one stake, so the order of the episodes does not matter.
+the wealth ever reaches 1/δ with a chance of at most δ (Ville's inequality), and so does an average over gamblers.
+Each gambler here keeps one stake, so the order of the episodes does not matter.
 
 The bets come from Rockafellar and Uryasev's form, CVaR = min over t of t + E[(C − t)₊] / tail.
 """

@@ -7,9 +7,10 @@ from training import PACE, fit
 
 from rsq.envs import environments
 from rsq.envs.safety.simulator import Simulator, make_simulator
+from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.torchrl import BatchEnv
-from rsq.evaluation import score_on
-from rsq.recipe.model import Eval
+from rsq.evaluation.episodes import play
+from rsq.evaluation.places import batch_for
 
 ACTION_REPEAT = 4
 GOAL_LIDAR = slice(24, 40)
@@ -48,7 +49,8 @@ def evaluation(repeat: int) -> tuple[float, float]:
 
     def rate(fast: bool, episodes: int) -> float:
         env, start = environments.make("SafetyCarGoal2-v0", fast=fast), time.perf_counter()
-        score_on(agent, env, Eval(seeds=[repeat], episodes=episodes), threads=2)
+        with batch_for(agent.spaces, env, episodes, threads=2) as batch:
+            play(agent, batch, episode_seeds(Purpose.EVALUATION, repeat, episodes), lambda *_: None)
         return episodes / (time.perf_counter() - start)
 
     return rate(True, 16), rate(False, 4)

@@ -14,7 +14,7 @@ from rsq.errors import InputError, say
 from rsq.recipe import Recipe, dump_recipe, flatten, load_recipe
 from rsq.recipe.files import SHIPPED, find
 from rsq.run import INCIDENTAL, Run, shaped
-from rsq.secrecy import hidden, hidden_override
+from rsq.secrecy import hidden_override, hidden_settings
 
 LISTS = ("eval.seeds", "wandb.tags")  # nobody trains once for each item of these
 LONGEST_NAME = 120
@@ -131,7 +131,7 @@ def _held(out: Path) -> dict[str, Settings]:
     held = {}
     for file in sorted(out.glob("*/recipe.yaml")):
         with contextlib.suppress(InputError):  # it is refused later, if this sweep needs it
-            held[file.parent.name] = flatten(hidden(Run.open(file.parent).settings()))
+            held[file.parent.name] = flatten(hidden_settings(Run.open(file.parent).settings()))
     return held
 
 
