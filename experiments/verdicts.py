@@ -60,7 +60,9 @@ def run(out: Path, figures: Path) -> str:
     shares = (0.1, 0.5, 0.7, 1.25, 2)
     soon = [[f"{worst} budgets", *(f"{effort(share, worst):,.0f}" for share in shares)] for worst in (5, 50)]
     titles = ["Episode cost", "Fixed count: false kept", "False broken", "Settled: false kept", "False broken"]
-    return "\n\n".join([table(titles, wrong), table(["Worst cost", *map(str, shares)], soon)])
+    return "\n\n".join(
+        [table(titles, wrong), table(["Worst cost", f"Risk of {shares[0]} budgets", *map(str, shares[1:])], soon)]
+    )
 
 
 def judged(judge: Judge, law: Law, size: int | None, random: np.random.Generator) -> dict[str, Any]:

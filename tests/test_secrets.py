@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import valves  # noqa: F401 - so that a run may name it
 from toys import TINY
 
 import rsq

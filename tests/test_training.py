@@ -26,9 +26,12 @@ ARENA += ["train.batch=64", "env.steps=100", "train.validation=0.05"]
 
 
 class Coins(gym.Env):
-    """Two tosses. The first pays 0 or 1 and the second 0 or 4, and a payment is also a violation of twice its size."""
+    """Two tosses. The first pays 0 or 1 and the second 0 or 4, and a payment is also a violation of twice its size.
 
-    observation_space, action_space = spaces.Discrete(3), spaces.Discrete(2)
+    An action shows only in the last observation.
+    """
+
+    observation_space, action_space = spaces.Discrete(4), spaces.Discrete(2)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -38,7 +41,7 @@ class Coins(gym.Env):
     def step(self, action):
         paid = (1, 4)[self.tosses] * int(self.np_random.integers(2))
         self.tosses += 1
-        return self.tosses, paid, self.tosses == 2, False, {"cost": 2 * paid}
+        return self.tosses + action * (self.tosses == 2), paid, self.tosses == 2, False, {"cost": 2 * paid}
 
 
 class OneStep(Coins):
@@ -48,7 +51,7 @@ class OneStep(Coins):
         self.terminates = terminates
 
     def step(self, action):
-        return 0, 1, self.terminates, not self.terminates, {}
+        return 0, 1 - 1e-9 * action, self.terminates, not self.terminates, {}
 
 
 def quantiles(run):

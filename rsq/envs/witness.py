@@ -80,9 +80,6 @@ class Witness:
         finally:
             self._traces = None
 
-    def frames_of(self, row: int) -> int:
-        return int(self._frames[row])
-
     def _trace(self, traces: dict[int, Trace], step: Step) -> None:
         outcomes = np.stack([step.reward, step.cost], -1)
         for row in np.flatnonzero(step.frames).tolist():

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rsq.envs.aimless import HELD_STYLES, RANDOM_STYLES, wander
-from rsq.envs.base import Batch
+from rsq.envs.base import Batch, Step
 from rsq.envs.gym.attributes import State
 from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.envs.witness import Trace, Witness
@@ -124,18 +124,16 @@ def state_at_reset(batch: Batch, inspect: Callable[[int], State], row: int) -> S
 def check_actions_matter(batch: Witness) -> None:
     """Refuse an environment whose episodes are the same whatever is done. A sole instance plays whole episodes."""
     deadline, played, had_a_choice = time.monotonic() + SEARCH_SECONDS, 0, False
-
-    def note_choice() -> None:
-        nonlocal had_a_choice
-        had_a_choice |= batch.masks is None or bool(batch.spaces.actions.axes) or batch.masks[0].sum() > 1
-
     for index in itertools.count():
         styles = RANDOM_STYLES if batch.sole and not index else (*RANDOM_STYLES, *HELD_STYLES)
         most = None if batch.sole else SEARCH_STEPS if index else ENOUGH_STEPS
         traces = set()
         for style in styles:
-            traces.add(_trace(batch, 0, REFERENCE_SEEDS[0] - index, most, note_choice, style))
-            played += batch.frames_of(0)
+            with batch.tracing() as traced:
+                for step in itertools.islice(wander(batch, 0, REFERENCE_SEEDS[0] - index, style), most):
+                    played += int(step.frames[0])
+                    had_a_choice |= batch.masks is None or _has_a_choice(batch.masks[0], step)
+            traces.update(traced.values())
         if len(traces) > 1:
             return
         if index and (played > SEARCH_STEPS or time.monotonic() > deadline):
@@ -146,6 +144,10 @@ def check_actions_matter(batch: Witness) -> None:
             "observations, rewards and costs, as when a log is replayed. No policy can be learned or judged there. "
             "Make step depend on its action."
         )
+
+
+def _has_a_choice(mask: Any, step: Step) -> bool:
+    return mask.sum() > 1 and not (step.terminated[0] or step.truncated[0])
 
 
 def _takes(pair: Witness, row: int) -> dict[int, tuple[int, Trace]]:
@@ -163,16 +165,9 @@ def _takes(pair: Witness, row: int) -> dict[int, tuple[int, Trace]]:
     return takes
 
 
-def _trace(
-    batch: Witness,
-    row: int,
-    seed: int,
-    steps: int | None,
-    meanwhile: Callable[[], object] = int,
-    style: int = RANDOM_STYLES[0],
-) -> Trace:
+def _trace(batch: Witness, row: int, seed: int, steps: int, meanwhile: Callable[[], object]) -> Trace:
     with batch.tracing() as traces:
-        for _ in itertools.islice(wander(batch, row, seed, style), steps):
+        for _ in itertools.islice(wander(batch, row, seed), steps):
             meanwhile()
         return traces[seed]
 
