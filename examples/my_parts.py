@@ -1,3 +1,5 @@
+import math
+
 import torch
 from pydantic import Field
 
@@ -24,6 +26,18 @@ class WorstCase(rsq.losses.Penalised):
 
     def risk(self, costs, estimator):
         return self.share * costs.amax(-1) + (1 - self.share) * estimator.mean(costs)
+
+
+@rsq.losses.register("entropic")
+class Entropic(rsq.losses.Quantile):
+    """Ranks actions by the entropic risk of their cost-to-go, in place of its mean."""
+
+    aversion: float = Field(default=1.0, gt=0)
+    """How much an uncertain outcome is disliked."""
+
+    def score(self, values, risks, weights):
+        quantiles = values.quantiles(rsq.losses.TASK)
+        return ((self.aversion * quantiles).logsumexp(-1) - math.log(quantiles.shape[-1])) / self.aversion
 
 
 @rsq.networks.register("wide")

@@ -20,8 +20,8 @@ from rsq.envs.counts import counts
 from rsq.envs.seeds import RANGE, Purpose
 from rsq.evaluation.survey import STEPS, survey
 from rsq.frontier import Frontier
+from rsq.losses.dial import place_of
 from rsq.policy import load_agent
-from rsq.policy.dial import place_of
 from rsq.run import Run
 from rsq.training.callbacks.steering import EASING, sought
 from rsq.verdict import BROKEN, OPEN

@@ -1,13 +1,22 @@
 """Lightning's own callbacks and loggers, and a user's, beside rsq's. And a fit in a real notebook kernel."""
 
+import datetime
+import functools
 import queue
 import re
 from pathlib import Path
 
 import pytest
+import torch
 from jupyter_client.manager import start_new_kernel
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    EMAWeightAveraging,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    TQDMProgressBar,
+)
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from test_runs import assert_same
@@ -21,11 +30,11 @@ from rsq.storage import load_tensors
 NOISE = [
     *TINY,
     "env.id=toys:Noise-v0",
-    "loss.budget=200",
     "train.frames=2000",
     "train.frames_per_update=20",
     "env.max_steps=70",
 ]
+BUDGET = "loss.budget=200"
 SHORT = [*NOISE, "train.frames=200"]
 pytestmark = pytest.mark.usefixtures("command")
 
@@ -42,7 +51,7 @@ def never_better(monitor, patience=2):
     ("monitor", "frames"), [("loss/total", 80), ("episode/return", 120), ("validation/return", 660)]
 )
 def test_early_stopping_ends_with_a_scored_policy(command, monitor, frames):
-    run = fit("rho095", NOISE, callbacks=[stopper := never_better(monitor)])
+    run = fit("rho095", [*NOISE, BUDGET], callbacks=[stopper := never_better(monitor)])
     assert run.finished() and run.info()["frames"] == run.metrics()[-1]["frames"] == frames
     assert f"stopped training after {frames} of 2,000 frames" in run.info()["notes"][0] and stopper.strict
     assert run.scores()[0]["episodes"] == 10 and run.info()["validation"]["risk"] == 140
@@ -80,7 +89,10 @@ class Mine(Callback):
 
 
 def test_a_users_callback_sees_each_step_logs_and_changes_nothing():
-    run, plain = fit("rho095", SHORT, callbacks=[mine := Mine()]), fit("rho095", SHORT, out="plain")
+    run, plain = (
+        fit("rho095", [*SHORT, BUDGET], callbacks=[mine := Mine()]),
+        fit("rho095", [*SHORT, BUDGET], out="plain"),
+    )
     rows = run.metrics()
     assert mine.gradients == rows[-1]["updates"] == 9 and mine.loss == rows[-1]["loss/total"]
     assert [(row.pop("mine/rounds"), row.pop("mine/epoch")) for row in rows] == [(n + 1, n) for n in range(9)]
@@ -89,7 +101,7 @@ def test_a_users_callback_sees_each_step_logs_and_changes_nothing():
 
 
 def test_a_users_callback_stops_a_fit_within_an_epoch():
-    run = fit("rho095", [*NOISE, "train.frames=1e9", "train.buffer=5000"], callbacks=Mine(stop_at=64))
+    run = fit("rho095", [*NOISE, BUDGET, "train.frames=1e9", "train.buffer=5000"], callbacks=Mine(stop_at=64))
     assert run.finished() and run.info()["frames"] == 1920
     assert run.info()["validation"]["frames_played"] < 11 * 1920  # a short fit's share, and not a billion frames'
 
@@ -97,6 +109,48 @@ def test_a_users_callback_stops_a_fit_within_an_epoch():
 def test_lightnings_own_checkpoints_go_into_the_run():
     run = fit("qr", SHORT, callbacks=[ModelCheckpoint()])
     assert [*Path().iterdir()] == [run.path] and list(run.path.glob("lightning/checkpoints/*.ckpt"))
+
+
+def test_one_of_them_can_become_the_runs_policy():
+    run = fit("rho095", [*SHORT, BUDGET], callbacks=[best := ModelCheckpoint(monitor="updates", mode="min")])
+    saved = torch.load(best.best_model_path, weights_only=True)
+    before = rsq.load_policy("run").verdict["digest"]
+    torch.save(saved["policy"], run.policy_file)
+    assert torch.equal(load_tensors(run.policy_file)["state"]["network.bias"], saved["state_dict"]["online.bias"])
+    assert rsq.load_policy("run").verdict["digest"] != before and rsq.evaluate("run", episodes=1)["cost_mean"] == 140
+
+
+def test_a_checkpoint_that_could_never_be_saved_is_an_error():
+    with pytest.raises(rsq.InputError, match="never on a clock"):
+        fit("qr", SHORT, callbacks=[ModelCheckpoint(train_time_interval=datetime.timedelta(seconds=1))])
+    assert not Path("run").exists()
+    with pytest.raises(rsq.InputError, match=r"monitors 'loss/totl', which is not logged. Did you mean 'loss/total'"):
+        fit("qr", SHORT, callbacks=[ModelCheckpoint(monitor="loss/totl")])
+
+
+def test_a_learning_rate_that_a_callback_sets_holds():
+    class Slowing(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if trainer.global_step == 3:
+                trainer.optimizers[0].param_groups[0]["lr"] = 1e-5
+
+    rates = [row["learning_rate"] for row in fit("qr", SHORT, callbacks=[Slowing()]).metrics()]
+    assert min(rates[:3]) > 1e-3 and set(rates[3:]) == {1e-5}
+
+
+def test_averaged_weights_are_those_that_ship():
+    class Noting(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            biases.append(module.online.bias.detach().clone())
+
+    biases, words = [], [*SHORT, "train.checkpoint_seconds=0"]
+    run = fit("qr", words, callbacks=[Noting(), EMAWeightAveraging(decay=0.5)])
+    average = functools.reduce(lambda average, bias: (average + bias) / 2, biases)
+    torch.testing.assert_close(load_tensors(run.policy_file)["state"]["network.bias"], average)
+    with pytest.raises(AssertionError):
+        fit("qr", words, out="cut", callbacks=[Mine(fail_at=5)])
+    with pytest.raises(rsq.InputError, match="cannot join a resumed run"):
+        fit("qr", words, out="cut", callbacks=[EMAWeightAveraging()], resume=True)
 
 
 def test_a_callbacks_state_is_resumed():
@@ -118,7 +172,7 @@ def test_a_state_that_could_not_be_loaded_stays_out_of_the_checkpoint(capsys):
 
 def test_tensorboard_gets_every_row_and_the_scores_beside_lightnings_other_parts():
     board, callbacks = TensorBoardLogger("board"), [LearningRateMonitor(), ModelCheckpoint("own"), TQDMProgressBar()]
-    run = fit("rho095", SHORT, loggers=[board, table := CSVLogger("table")], callbacks=callbacks)
+    run = fit("rho095", [*SHORT, BUDGET], loggers=[board, table := CSVLogger("table")], callbacks=callbacks)
     events = EventAccumulator(board.log_dir).Reload()
     logged = {each.step: each.value for each in events.Scalars("loss/total")}
     assert logged == pytest.approx({row["frames"]: row["loss/total"] for row in run.metrics()})

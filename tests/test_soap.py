@@ -1,4 +1,4 @@
-"""SOAP against Adam, against its plain twin, and on a problem whose answer is known."""
+"""SOAP against Adam, and on a problem whose answer is known."""
 
 import copy
 
@@ -33,7 +33,7 @@ def test_it_is_adam_for_a_vector_and_until_its_first_turn(shape, count):
 
 
 @pytest.mark.parametrize("shape", [(4, 6), (6, 2, 2, 2), (3, soap.LONGEST_SIDE + 1), (soap.LONGEST_SIDE + 1, 3)])
-def test_the_kernel_takes_the_steps_of_its_plain_twin(shape):
+def test_single_precision_takes_the_steps_of_double(shape):
     slopes = torch.randn(60, *shape)
     plain = steps(Soap([zeros(*shape, dtype=torch.float64)], 0.01), slopes.double())
     torch.testing.assert_close(steps(Soap([zeros(*shape)], 0.01), slopes), plain.float(), rtol=1e-3, atol=1e-4)

@@ -10,8 +10,8 @@ from toys import QUICK
 
 import rsq
 from rsq.envs.defaults import Traits
+from rsq.losses.dial import place_of, weight_at
 from rsq.policy import load_agent
-from rsq.policy.dial import place_of, weight_at
 from rsq.recipe.model import Train
 from rsq.run import Run
 from rsq.training.calibration import cost_units

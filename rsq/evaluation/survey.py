@@ -15,7 +15,7 @@ from rsq.evaluation.player import Player, joined
 from rsq.evaluation.scores import score
 from rsq.evidence import digest_of
 from rsq.frontier import Frontier, Point, is_sure, is_within, return_of
-from rsq.policy.dial import weight_at
+from rsq.losses.dial import weight_at
 from rsq.policy.release import judge_of
 from rsq.progress import progress
 from rsq.verdict import MOST_EPISODES, Budget, gather, judgements, unconfirmed

@@ -1,6 +1,6 @@
 """Losses, the risk penalty and the budget controller. Importing this package does not import torch."""
 
-from rsq.losses.base import Loss, Prediction, losses
+from rsq.losses.base import TASK, Loss, Prediction, Values, losses
 from rsq.losses.budget import BudgetController
 from rsq.losses.cvar import Cvar
 from rsq.losses.expectation import Expectation

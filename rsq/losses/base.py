@@ -1,5 +1,6 @@
 """The interface of a loss, and the registry of them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from rsq.hints import Tensor
@@ -8,6 +9,17 @@ from rsq.risk import Estimator
 
 TASK, VIOLATION = 0, 1
 """The network's heads: the cost-to-go of the stage cost and, for some losses, of each violation cost."""
+
+
+class Values(NamedTuple):
+    """What a critic predicts for every action, in the network's units. Each is computed only when it is asked for."""
+
+    means: Callable[[int], Tensor]
+    """[batch, actions], of a head."""
+    quantiles: Callable[[int], Tensor]
+    """[batch, actions, quantiles], of a head."""
+    least: Tensor
+    """[heads]: the least cost-to-go that the costs seen in training allow, in the environment's units."""
 
 
 class Prediction(NamedTuple):
@@ -30,7 +42,7 @@ class Prediction(NamedTuple):
 
 
 class Loss(Options):
-    """What the network predicts, and how it is scored."""
+    """An algorithm: what the critics predict, their target, the score that ranks actions, and the terms to minimise."""
 
     name: str = ""
     """Which loss trains the network."""
@@ -38,6 +50,21 @@ class Loss(Options):
     def outputs(self, quantiles: int) -> tuple[int, int]:
         """The network's heads, and its outputs for each head and action."""
         return 1, quantiles
+
+    def target(self, costs: Tensor, discount: Tensor, following: Tensor) -> Tensor:
+        """The Bellman target [batch, heads, quantiles], from the `following` quantiles of the next action.
+
+        `costs` is [batch, heads], and `discount` [batch] is zero where the episode terminated.
+        """
+        return costs[..., None].addcmul(discount[:, None, None], following)
+
+    def risks(self, values: Values, estimator: Estimator) -> list[Tensor]:
+        """The risk [batch, actions] of each violation cost, if the critics predict any."""
+        return []
+
+    def score(self, values: Values, risks: list[Tensor], weights: Tensor) -> Tensor:
+        """[batch, actions]. The policy takes the least, and an actor descends it. `weights` is [batch, constraints]."""
+        return values.means(TASK)
 
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
         """Scalars by name. All are logged, and the one called `total` is minimised."""

@@ -5,7 +5,8 @@ from typing import Literal, Self
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from rsq.hints import Tensor
-from rsq.losses.base import Loss, Prediction
+from rsq.losses.base import VIOLATION, Loss, Prediction, Values
+from rsq.losses.dial import blend_at
 from rsq.losses.quantile import Quantile
 from rsq.risk import Estimator
 
@@ -60,6 +61,25 @@ class Penalised(Quantile):
     def outputs(self, quantiles: int) -> tuple[int, int]:
         return 1 + (len(constraints_of(self)) or 1) if self.form == "policy" else 1, quantiles
 
+    def risks(self, values: Values, estimator: Estimator) -> list[Tensor]:
+        found = []
+        for head in range(VIOLATION, self.outputs(1)[0]):
+            atoms = values.quantiles(head)
+            risk = _with_a_gradient(self.risk_of_atoms(atoms.detach(), estimator), atoms)
+            found.append(risk.maximum(values.least[head].float()))
+        return found
+
+    def score(self, values: Values, risks: list[Tensor], weights: Tensor) -> Tensor:
+        """The Lagrangian: the expected cost-to-go, plus each constraint's weight times its risk."""
+        score = super().score(values, risks, weights)
+        for index, risk in enumerate(risks):
+            head, weight = VIOLATION + index, weights[:, index, None]
+            if self.budget is not None and self.blend < 1:
+                mean = values.means(head).maximum(values.least[head].float())
+                risk = mean.lerp(risk, blend_at(weight, self.blend))
+            score = score + weight * risk
+        return score
+
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
         regression, weight = super().terms(prediction, estimator)["quantile"], prediction.weight
         if self.form == "batch":
@@ -75,6 +95,18 @@ class Penalised(Quantile):
     def needed_terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
         only_regression = self.form == "policy" and not self.penalty and type(self).terms is Penalised.terms
         return (super().terms if only_regression else self.terms)(prediction, estimator)
+
+
+def _with_a_gradient(risk: Tensor, atoms: Tensor) -> Tensor:
+    """`risk`, with the gradient of the mean of `atoms` plus as many of their deviations as it lies above that.
+
+    So an actor can follow any estimator or risk measure, though those give no gradient themselves.
+    """
+    if not atoms.requires_grad:
+        return risk
+    mean = atoms.mean(-1)
+    deviation = ((atoms - mean[..., None]).square().mean(-1) + 1e-12).sqrt()
+    return mean + ((risk - mean) / deviation).detach() * deviation
 
 
 def budget_of(loss: Loss) -> float | dict[str, float] | None:

@@ -34,7 +34,7 @@ def plain_quantile_huber(predicted: Tensor, target: Tensor, kappa: float, anchor
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, predicted: Tensor, target: Tensor, kappa: float, anchor: float) -> Tensor:
-        loss, ctx.gradient = loss_and_gradient(predicted.numpy(), target.numpy(), float(kappa), float(anchor), 1.0)
+        loss, ctx.gradient = loss_and_gradient(predicted.numpy(), target.numpy(), float(kappa), float(anchor))
         return torch.tensor(loss, dtype=torch.float32)
 
     @staticmethod
@@ -43,10 +43,9 @@ class _Compiled(torch.autograd.Function):
 
 
 @kernel
-def loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: float, anchor: float, share: float) -> Any:
-    """The gradient is that of a `share` of the loss."""
+def loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: float, anchor: float) -> Any:
     (rows, heads, count), bound = predicted.shape, np.float32(kappa)
-    scale, slopes = 1 / (count * rows), np.empty((rows, heads, count), np.float32)
+    scale, gradients = 1 / (count * rows), np.empty((rows, heads, count), np.float32)
     # With the batch as the last axis, the inner loop is long enough to vectorise well.
     room = np.zeros((3 * count + 2, rows * heads), np.float32)
     predictions, targets, gradient = room[:count], room[count : 2 * count], room[2 * count : 3 * count]
@@ -64,16 +63,16 @@ def loss_and_gradient(predicted: NDArray[Any], target: NDArray[Any], kappa: floa
         for wanted in targets:
             for row in range(len(own)):
                 error = wanted[row] - own[row]
-                slope = error if error < bound else bound
-                slope = slope if slope > -bound else -bound
-                pull = (under if error < 0 else over) * slope
-                losses[row] += pull * (error - np.float32(0.5) * slope)
-                own_gradient[row] -= pull
-    total, factor = 0.0, np.float32(scale * share)
+                clipped = error if error < bound else bound
+                clipped = clipped if clipped > -bound else -bound
+                weighted = (under if error < 0 else over) * clipped
+                losses[row] += weighted * (error - np.float32(0.5) * clipped)
+                own_gradient[row] -= weighted
+    total, factor = 0.0, np.float32(scale)
     for row in range(rows):
         for head in range(heads):
             gap = gaps[row * heads + head]
             total += losses[row * heads + head] + anchor * count / 2 * gap * gap
             for n in range(count):
-                slopes[row, head, n] = (gradient[n, row * heads + head] - np.float32(anchor) * gap) * factor
-    return total * scale, slopes
+                gradients[row, head, n] = (gradient[n, row * heads + head] - np.float32(anchor) * gap) * factor
+    return total * scale, gradients

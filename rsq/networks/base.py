@@ -34,7 +34,7 @@ class Network(Options):
     weighted: bool = True
     """Whether the risk weight is an input, so that a fit with a budget learns every weight at once."""
     critics: int = Field(default=1, ge=1, le=8)
-    """With an actor: networks that judge it. The least hopeful gives the target, which is steadier and slower."""
+    """With an actor: its critics. The most pessimistic gives the target (clipped double Q): steadier, and slower."""
 
     def build(self, inputs: int) -> "nn.Module":
         """A new module from float32 [batch, inputs] to [batch, width]."""

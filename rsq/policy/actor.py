@@ -1,8 +1,7 @@
-"""The network for real-valued actions: an actor that proposes axes, and critics that judge each choice with them."""
+"""The network for real-valued actions: an actor that proposes axes, and critics that evaluate each choice with them."""
 
-import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -30,17 +29,11 @@ class ActorCritic(nn.Module):
         for parameter in last.parameters():
             nn.init.zeros_(parameter)
 
-    def sharing(self, part: str) -> Self:
-        """A network with this one's `part`, and a copy of the rest that does not learn."""
-        twin = copy.deepcopy(self).requires_grad_(False)
-        setattr(twin, part, getattr(self, part))
-        return twin
-
     def propose(self, inputs: Tensor) -> Tensor:
         """Axes [batch, axes], from -1 to 1."""
         return self.actor(inputs).tanh()
 
-    def judge(self, inputs: Tensor, axes: Tensor, most: int | None = None) -> list[Outputs]:
+    def evaluate(self, inputs: Tensor, axes: Tensor, most: int | None = None) -> list[Outputs]:
         """What each critic predicts, or the first `most` of them."""
         both = torch.cat([inputs, axes], -1)
         return [critic(both) for critic in list(self.critics)[:most]]

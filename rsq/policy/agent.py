@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +12,10 @@ from rsq.envs.spaces import Spaces
 from rsq.errors import InputError
 from rsq.features import features
 from rsq.legacy import FORMAT
-from rsq.losses import Loss, Penalised, losses
-from rsq.losses.base import TASK, VIOLATION
+from rsq.losses import Loss, Penalised, dial, losses
+from rsq.losses.base import VIOLATION, Values
 from rsq.losses.penalised import constraints_of
 from rsq.networks import Network, networks
-from rsq.policy import dial
 from rsq.policy.actor import ActorCritic
 from rsq.policy.inputs import Inputs
 from rsq.policy.network import Outputs, QuantileNetwork
@@ -48,7 +47,7 @@ class Decision(NamedTuple):
 
 
 class Agent(nn.Module):
-    """Takes the action with the least expected cost-to-go plus, for each constraint, its `weight` times its risk.
+    """Takes the action to which its loss gives the least score, at its risk `weight` for each constraint.
 
     The network predicts the stage cost and each violation cost in multiples of `units`. `bounds` [costs, 2] are the
     least and the greatest discounted sum of each that the costs seen in training allow, in the environment's units.
@@ -86,24 +85,17 @@ class Agent(nn.Module):
         return self.inputs(observations, *([dial.as_input(weights)] if self.weighted else []))
 
     def risks(self, outputs: Outputs) -> list[Tensor]:
-        """[batch, choices] for each constraint, if it is `wary`."""
-        found = []
-        for head in range(VIOLATION, VIOLATION + len(self.weight) * self.wary):
-            atoms = outputs.quantiles(head)
-            risk = cast(Penalised, self.loss).risk_of_atoms(atoms.detach(), self.estimator)
-            found.append(_sloped(risk, atoms).maximum(self.bounds[head, 0].float()))
-        return found
+        """[batch, choices] for each constraint, if the loss predicts any."""
+        return self.loss.risks(self._values(outputs), self.estimator)
 
     def scores(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None, risks: Any = None) -> Tensor:
         """What the action rule minimises [batch, choices]. Give it the `risks`, if they are at hand."""
-        scores, loss = outputs.means(TASK) + self.barred.to(outputs.hidden.device), cast(Penalised, self.loss)
-        for index, feared in enumerate(risks or self.risks(outputs)):
-            head, weight = VIOLATION + index, weights[:, index, None]
-            if loss.budget is not None and loss.blend < 1:
-                mean = outputs.means(head).maximum(self.bounds[head, 0].float())
-                feared = mean.lerp(feared, dial.blend_at(weight, loss.blend))
-            scores = scores + weight * feared
+        scores = self.loss.score(self._values(outputs), risks or self.risks(outputs), weights)
+        scores = scores + self.barred.to(scores.device)
         return scores if masks is None else scores.masked_fill(~masks, torch.inf)
+
+    def _values(self, outputs: Outputs) -> Values:
+        return Values(outputs.means, outputs.quantiles, self.bounds[:, 0])
 
     def choose(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The best of the choices that `masks` allow [batch], and its risks [batch, constraints] or NaN."""
@@ -117,7 +109,7 @@ class Agent(nn.Module):
         axes = self.network.propose(inputs := self.encode(observations, weights))
         if len(self.barred) == 1:
             return torch.zeros(len(axes), dtype=torch.int64), axes
-        return self.scores(self.network.judge(inputs, axes, 1)[0], weights, masks).argmin(-1), axes
+        return self.scores(self.network.evaluate(inputs, axes, 1)[0], weights, masks).argmin(-1), axes
 
     def act(self, readings: Tensor, history: Tensor, weights: Tensor, masks: Tensor | None) -> tuple[Tensor, ...]:
         """A `Decision` without its risk, which an actor does not need."""
@@ -136,7 +128,7 @@ class Agent(nn.Module):
         observations = self.inputs.perceive(readings, history)
         weights = self.weight.expand(readings.shape[0], -1) if weights is None else weights
         axes = self.network.propose(inputs := self.encode(observations, weights))
-        choices, risks = self.choose(self.network.judge(inputs, axes, 1)[0], weights, masks)
+        choices, risks = self.choose(self.network.evaluate(inputs, axes, 1)[0], weights, masks)
         history = self.inputs.remember(observations, choices, axes)
         return Decision(choices, axes, risks * self.units[VIOLATION:].float(), history)
 
@@ -160,18 +152,6 @@ class Agent(nn.Module):
             agent = cls(Spaces.from_data(data["spaces"]), Senses.of(data), *parts)
         agent.load_state_dict(data["state"])
         return agent
-
-
-def _sloped(risk: Tensor, atoms: Tensor) -> Tensor:
-    """`risk`, with the gradient of the mean of `atoms` plus as many of their deviations as it lies above that.
-
-    So an actor can follow any estimator or risk measure, though those give no gradient themselves.
-    """
-    if not atoms.requires_grad:
-        return risk
-    mean = atoms.mean(-1)
-    deviation = ((atoms - mean[..., None]).square().mean(-1) + 1e-12).sqrt()
-    return mean + ((risk - mean) / deviation).detach() * deviation
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -75,14 +75,10 @@ class QuantileNetwork(nn.Module):
             weight = torch.add(self.state_value, weight.view(*self.shape, -1) + self.advantage, alpha=ADVANTAGE)
         return Outputs(self.body(inputs), weight, self.bias, self.shape)
 
-    @property
-    def critics(self) -> list[Self]:
-        return [self]
-
     def propose(self, inputs: Tensor) -> Tensor:
         return inputs[:, :0]
 
-    def judge(self, inputs: Tensor, axes: Tensor, most: int | None = None) -> list[Outputs]:
+    def evaluate(self, inputs: Tensor, axes: Tensor, most: int | None = None) -> list[Outputs]:
         return [self(inputs)]
 
 
@@ -93,13 +89,13 @@ class _Compiled(torch.autograd.Function):
         return torch.from_numpy(_select(*ctx.arrays, bias.numpy().reshape(shape)))
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Any, ...]:
-        hidden, weight, bias = _select_backward(*ctx.arrays, slope.numpy())
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+        hidden, weight, bias = _select_backward(*ctx.arrays, gradient.numpy())
         return *map(torch.from_numpy, (hidden, weight.reshape(ctx.shape), bias.ravel())), None, None
 
 
 @kernel
-def by_action(actions: Any, count: int) -> tuple[Any, Any]:
+def _by_action(actions: Any, count: int) -> tuple[Any, Any]:
     """The rows in order of their action, and where each action's begin. Those then share one matrix product."""
     starts, order = np.zeros(count + 2, np.int64), np.empty(len(actions), np.int64)
     for action in actions:
@@ -113,7 +109,7 @@ def by_action(actions: Any, count: int) -> tuple[Any, Any]:
 
 
 @kernel
-def gather(source: Any, order: Any, out: Any) -> None:
+def _gather(source: Any, order: Any, out: Any) -> None:
     for row in range(len(order)):
         given, taken = source[order[row]], out[row]
         for i in range(len(taken)):
@@ -123,9 +119,9 @@ def gather(source: Any, order: Any, out: Any) -> None:
 @kernel
 def _select(hidden: Any, weight: Any, action: Any, bias: Any) -> Any:
     heads, actions, count, _ = weight.shape
-    order, starts = by_action(action, actions)
+    order, starts = _by_action(action, actions)
     ordered, out = np.empty(hidden.shape, np.float32), np.empty((len(hidden), heads, count), np.float32)
-    gather(hidden, order, ordered)
+    _gather(hidden, order, ordered)
     for taken, head in np.ndindex(actions, heads):
         begin, end = starts[taken], starts[taken + 1]
         if begin < end:
@@ -137,15 +133,15 @@ def _select(hidden: Any, weight: Any, action: Any, bias: Any) -> Any:
 
 
 @kernel
-def _select_backward(hidden: Any, weight: Any, action: Any, slope: Any) -> tuple[Any, Any, Any]:
+def _select_backward(hidden: Any, weight: Any, action: Any, gradient: Any) -> tuple[Any, Any, Any]:
     of_hidden, of_weight = np.zeros(hidden.shape, np.float32), np.zeros_like(weight)
     of_bias = np.zeros(weight.shape[:3], np.float32)
     for row in range(len(hidden)):
         for head in range(len(weight)):
-            for n in range(slope.shape[2]):
-                taken, pull = action[row], slope[row, head, n]
-                of_bias[head, taken, n] += pull
+            for n in range(gradient.shape[2]):
+                taken, upstream = action[row], gradient[row, head, n]
+                of_bias[head, taken, n] += upstream
                 for i in range(hidden.shape[1]):
-                    of_hidden[row, i] += pull * weight[head, taken, n, i]
-                    of_weight[head, taken, n, i] += pull * hidden[row, i]
+                    of_hidden[row, i] += upstream * weight[head, taken, n, i]
+                    of_weight[head, taken, n, i] += upstream * hidden[row, i]
     return of_hidden, of_weight, of_bias

@@ -42,7 +42,7 @@ class Train(Options):
     multistep_until: Share = 1.0
     """The opening share of training whose transitions are such sums. Later ones are of one decision."""
     pessimism_from: Share = 0.0
-    """The share of training from which the least hopeful of `network.critics` gives the target, and not the first."""
+    """The share of training from which the most pessimistic of `network.critics` gives the target, not the first."""
     optimiser: Literal["adam", "soap"] = "adam"
     """`soap` turns Adam's steps to suit each weight matrix. An update takes longer, and learns more."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)

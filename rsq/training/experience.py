@@ -18,11 +18,10 @@ from rsq.recipe.model import Train
 from rsq.training.exploration import Exploration
 from rsq.training.replay import ANY_WEIGHT, Replay, costs_of, transitions
 from rsq.training.schedule import EPOCHS, Schedule
-from rsq.training.sharing import Part, Work, in_turn, shared
 from rsq.training.weights import Weights
 
 SINGLE = 0.5  # the share of transitions that are cut to one decision, where many weights learn
-JITTER = 0.3  # the noise on a target's axes, as a share of exploration's
+SMOOTHING = 0.3  # target policy smoothing: the noise on a target's axes, as a share of exploration's
 WHOLE = 8  # one copy in so many, and so a sole one, plays every episode to its end
 CHUNK, CHUNK_VALUES = 1024, 500_000  # the most observations and values that are encoded at once, within the cache
 BARE = {"trust_policy": True, "track_traj_ids": False, "use_buffers": False, "auto_register_policy_transforms": False}
@@ -32,8 +31,7 @@ BARE = {"trust_policy": True, "track_traj_ids": False, "use_buffers": False, "au
 class Experience(Callback):
     """The Trainer's data loader, with a sample for each round, and its callback, which collects during that round.
 
-    If `parallel`, a second thread does the work that is given to `beside`, or else the collecting, if that may `roam`.
-    So the agent must not change until the round ends.
+    If `parallel`, a second thread collects. So the agent must not change until the round ends.
     """
 
     env: BatchEnv
@@ -44,7 +42,6 @@ class Experience(Callback):
     calibrate: Callable[[TensorDict, int], None]
     weights: Weights
     parallel: bool
-    roam: bool
 
     def __post_init__(self) -> None:
         self.worker = ThreadPoolExecutor(1, initializer=torch.set_flush_denormal, initargs=(True,))
@@ -83,20 +80,7 @@ class Experience(Callback):
             yield self.sample()
 
     def on_train_batch_start(self, *_: Any) -> None:
-        self._collected = self.worker.submit(self._collect).result if self.parallel and self.roam else self._collect
-
-    def beside(self, work: Work) -> Part:
-        """What gives the result of `work`, which may be under way while this round is collected."""
-        if not self.parallel:
-            return lambda: work(in_turn)
-        finish = shared(work, self.worker)
-
-        def result() -> Any:
-            new = self._collected()
-            self._collected = lambda: new
-            return finish()
-
-        return result
+        self._collected = self.worker.submit(self._collect).result if self.parallel else self._collect
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._store(self._collected())
@@ -116,15 +100,15 @@ class Experience(Callback):
             parts = [sample[name] for name in (f"{which}pixels", f"{which}observation") if name in sample]
             for out, own, *seen in zip(*(each.split(rows) for each in (room, weights, *parts)), strict=True):
                 out.copy_(self.agent.encode(torch.cat(seen, -1) if seen[1:] else seen[0], own))
-        jitter = torch.randn(count, self.actions.axes, generator=self.replay.generator).clamp_(-3, 3)
+        noise = torch.randn(count, self.actions.axes, generator=self.replay.generator).clamp_(-3, 3)
         columns = {
             "inputs": self.room[0],
             "weight": weights,
             "action": sample["action"],
-            "axes": sample.get("axes", jitter),
+            "axes": sample.get("axes", noise),
             "costs": (costs_of(sample) / self.agent.units).float(),
             "next_inputs": self.room[1],
-            "jitter": JITTER * min(self.train.noise, self.schedule.noise()) * jitter,
+            "smoothing": SMOOTHING * min(self.train.noise, self.schedule.noise()) * noise,
             "discount": (sample["discount"] * ~sample["terminated"]).float(),  # a time limit bootstraps
         }
         if self.agent.masked:  # where an episode has ended, a mask may allow nothing

@@ -31,7 +31,6 @@ from rsq.training.calibration import ACTORS_SHARE, Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.metrics import Metrics, Patience
 from rsq.training.callbacks.steering import Steering
-from rsq.training.compiled import is_compiled
 from rsq.training.experience import Experience
 from rsq.training.inheritance import start_from
 from rsq.training.learner import Learner
@@ -39,7 +38,7 @@ from rsq.training.loggers import MetricsFile, Wandb
 from rsq.training.prediction import reads_every_action
 from rsq.training.replay import Replay
 from rsq.training.schedule import Schedule
-from rsq.training.trainer import find_device, listed, make_trainer, quiet_libraries
+from rsq.training.trainer import check_callbacks, find_device, listed, make_trainer, quiet_libraries
 from rsq.training.traits import traits_of
 from rsq.training.weights import Weights
 
@@ -57,6 +56,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         env = env.model_copy(update={"count": min(env.count, recipe.env.count)})
         train, config = recipe.train, recipe.model_dump(mode="json")
         schedule = Schedule(train, env.count, env.action_repeat, traits)
+        check_callbacks(callbacks, schedule.updates, run.has_checkpoint())
         batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, train.threads)))
         torch.manual_seed(recipe.seed)
         agent = Agent(batch.spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)
@@ -71,13 +71,13 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, flags)
         inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
         calibration = Calibration(schedule, replay, agent.bounds, inputs, units, ACTORS_SHARE * bool(traits.axes))
-        budget, compiled = budget_of(agent.loss), is_compiled(recipe.network, recipe.loss, device)
+        budget = budget_of(agent.loss)
         weights = Weights(agent.weight, schedule, agent.weighted and budget is not None, train.focus, train.bold_focus)
-        roam = env.thread_safe and not (compiled and not callbacks)
-        experience = Experience(world, agent, replay, schedule, train, calibration, weights, train.threads > 1, roam)
+        parallel = train.threads > 1 and env.thread_safe
+        experience = Experience(world, agent, replay, schedule, train, calibration, weights, parallel)
         stack.callback(experience.close)
 
-        learner, rows = Learner(agent, schedule, train, device, bool(callbacks), experience.beside), MetricsFile(run)
+        learner, rows = Learner(agent, schedule, train, device), MetricsFile(run)
         validate = stack.enter_context(
             validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), experience.lend)
         )

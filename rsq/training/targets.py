@@ -11,7 +11,7 @@ from rsq.losses.base import VIOLATION
 from rsq.policy.agent import Agent
 
 
-class Rows(NamedTuple):
+class Batch(NamedTuple):
     """Transitions with their targets."""
 
     inputs: Tensor
@@ -22,35 +22,40 @@ class Rows(NamedTuple):
     target: Tensor
     mask: Tensor | None = None
 
-    def batches(self, size: int) -> Iterator["Rows"]:
-        return (Rows(*each) for each in zip(*(own.split(size) for own in self if own is not None), strict=True))
+    def split(self, size: int) -> Iterator["Batch"]:
+        return (Batch(*each) for each in zip(*(own.split(size) for own in self if own is not None), strict=True))
 
 
 @torch.no_grad()
-def with_targets(own: dict[str, Tensor], agent: Agent, picker: Any, target: Any, most: int | None) -> Rows:
-    """For the columns of a sample.
+def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target: Any, critics: int | None) -> Batch:
+    """For the `columns` of a sample. The `selector` network picks the next action, and `target` evaluates it.
 
-    Every head follows the action of `picker`, as the least hopeful of the first `most` critics sees it.
+    Of its first so many `critics`, the one with the worst score gives every head's target, as in clipped double Q.
     """
-    inputs, weights = own["next_inputs"], own["weight"]
-    with acting(picker):
-        axes = (picker.propose(inputs) + own["jitter"]).clamp_(-1, 1)
-        critics, choices = target.judge(inputs, axes, most), inputs.new_zeros(len(inputs), dtype=torch.int64)
-        if picker.shape[1] > 1:
-            picking = critics if picker is target else picker.judge(inputs, axes, 1)
-            choices = agent.scores(picking[0], weights, own.get("next_mask")).argmin(-1)
-    quantiles, *others = (each.of(choices) for each in critics)
+    inputs, weights = columns["next_inputs"], columns["weight"]
+    with acting(selector):
+        axes = (selector.propose(inputs) + columns["smoothing"]).clamp_(-1, 1)
+        evaluated = target.evaluate(inputs, axes, critics)
+        choices = inputs.new_zeros(len(inputs), dtype=torch.int64)
+        if selector.shape[1] > 1:
+            selecting = evaluated if selector is target else selector.evaluate(inputs, axes, 1)
+            choices = agent.scores(selecting[0], weights, columns.get("next_mask")).argmin(-1)
+    following, *others = (each.of(choices) for each in evaluated)
     if others:
         rows = torch.arange(len(inputs), device=inputs.device)
-        worst = torch.stack([agent.scores(each, weights)[rows, choices] for each in critics]).argmax(0)
-        quantiles = torch.stack([quantiles, *others])[worst, rows]
-    sums = own["costs"][:, : quantiles.shape[1], None].addcmul(own["discount"][:, None, None], quantiles)
+        worst = torch.stack([agent.scores(each, weights)[rows, choices] for each in evaluated]).argmax(0)
+        following = torch.stack([following, *others])[worst, rows]
+    targets = agent.loss.target(columns["costs"][:, : following.shape[1]], columns["discount"], following)
     least, greatest = bounds_of(agent, inputs.device)
-    found = {
-        "target": sums.clamp_min_(least).clamp_max_(greatest),
-        "violation_cost": own["costs"][:, VIOLATION:].sum(-1),
-    }
-    return Rows._make(map((own | found).get, Rows._fields))
+    return Batch(
+        columns["inputs"],
+        weights,
+        columns["action"],
+        columns["axes"],
+        violation_cost=columns["costs"][:, VIOLATION:].sum(-1),
+        target=targets.clamp_min(least).clamp_max_(greatest),
+        mask=columns.get("mask"),
+    )
 
 
 def bounds_of(agent: Agent, device: torch.device) -> tuple[Tensor, ...]:

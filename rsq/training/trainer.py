@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, WeightAveraging
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
@@ -36,6 +36,24 @@ def listed(given: Any, kind: type) -> list[Any]:
     if wrong := [each for each in every if not isinstance(each, kind)]:
         raise InputError(f"{wrong[0]!r} is not an instance of a {kind.__name__} from lightning.pytorch.")
     return every
+
+
+def check_callbacks(callbacks: list[Callback], round_steps: int, resuming: bool) -> None:
+    """Refuse one of Lightning's callbacks that would silently do something else than its docs say."""
+    for each in callbacks:
+        if isinstance(each, WeightAveraging) and resuming:
+            raise InputError(
+                f"{type(each).__name__} cannot join a resumed run, whose checkpoint does not hold the average. "
+                "Resume without it, or start a new run with train.start_from."
+            )
+        if not isinstance(each, ModelCheckpoint):
+            continue
+        if each._train_time_interval is not None or each._every_n_train_steps % round_steps:
+            raise InputError(
+                f"ModelCheckpoint can save only between rounds, which here take {round_steps} gradient steps, and "
+                "never on a clock. Give every_n_epochs, or every_n_train_steps as a multiple of that. An epoch is "
+                "a hundredth of the fit."
+            )
 
 
 def find_device(name: str) -> torch.device:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rsq.policy.dial import place_of, weight_at
+from rsq.losses.dial import place_of, weight_at
 from rsq.training.schedule import Schedule
 
 FIRST_REACH = 0.2  # of the dial

@@ -128,7 +128,6 @@ def fast_paths(repeat):
         mock.patch.object(
             network.Outputs, "of", lambda outputs, action: outputs.every()[range(len(action)), :, action]
         ),
-        mock.patch.object(learner, "is_compiled", lambda *_: False),
         mock.patch.object(atoms, "serves", lambda _: False),
     ):
         return fast, fit("rho095", "train.frames=2e5", PACE, "loss.budget=null", "train.threads=1", f"seed={repeat}")[1]

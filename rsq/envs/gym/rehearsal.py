@@ -127,7 +127,7 @@ def check_actions_matter(batch: Witness) -> None:
     for index in itertools.count():
         styles = RANDOM_STYLES if batch.sole and not index else (*RANDOM_STYLES, *HELD_STYLES)
         most = None if batch.sole else SEARCH_STEPS if index else ENOUGH_STEPS
-        traces = set()
+        traces: set[Trace] = set()
         for style in styles:
             with batch.tracing() as traced:
                 for step in itertools.islice(wander(batch, 0, REFERENCE_SEEDS[0] - index, style), most):

@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 from rsq.digits import number
 from rsq.envs.counts import counts
+from rsq.errors import InputError
 from rsq.evaluation.scores import cvar95
+from rsq.registry import suggest
 from rsq.training.schedule import Schedule
 
 LATE = {"episode", "validation"}  # the metrics under these names begin after the first epochs
@@ -46,15 +48,24 @@ class Metrics(Callback):
 
 
 class Patience(Callback):
-    """Lets `EarlyStopping` wait for a metric that begins late, where it would take that for a mistyped name."""
+    """Lets `EarlyStopping` wait for a metric that begins late, where it would take that for a mistyped name.
+
+    A `ModelCheckpoint` waits likewise. With a mistyped name it would never save, so that is an error.
+    """
 
     def __init__(self, callbacks: list[Callback]) -> None:
+        self.monitored = [each.monitor for each in callbacks if isinstance(each, ModelCheckpoint) and each.monitor]
         self.strict = [each for each in callbacks if isinstance(each, EarlyStopping) and each.strict]
 
     def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
         awaited = LATE - {name.partition("/")[0] for name in trainer.callback_metrics}
         for each in self.strict:
             each.strict = each.monitor.partition("/")[0] not in awaited
+        for name in self.monitored:
+            if name not in trainer.callback_metrics and name.partition("/")[0] not in awaited:
+                raise InputError(
+                    f"ModelCheckpoint monitors {name!r}, which is not logged. {suggest(name, trainer.callback_metrics)}"
+                )
 
     def teardown(self, *_: Any, **__: Any) -> None:
         for each in self.strict:

@@ -13,10 +13,10 @@ from rsq.envs.counts import counts
 from rsq.evaluation.player import Player, joined
 from rsq.evaluation.survey import LEAST_EPISODES
 from rsq.losses import BudgetController, Penalised
+from rsq.losses.dial import GREATEST, place_of, weight_at
 from rsq.losses.measure import measure_of
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
-from rsq.policy.dial import GREATEST, place_of, weight_at
 from rsq.recipe.model import Train
 from rsq.training.callbacks.metrics import log
 from rsq.training.schedule import Schedule

@@ -5,7 +5,7 @@ A weight is in the network's units, where both costs are of about the same size,
 
 import math
 
-from torch import Tensor
+from rsq.hints import Tensor
 
 KNEE, GREATEST = 0.05, 30.0  # weights. The dial is linear below the first, and logarithmic from there to the second
 SPAN = math.log1p(GREATEST / KNEE)
