@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 PLACEHOLDER = "<secret>"
-WORD = r"(?:token|passw(?:or)?d|passphrase|secret|credential|authorization|(?:api|access|private)_?key)"
+WORD = r"(?:token|passw(?:or)?d|passphrase|(?<![a-z])pwd|secret|credential|authorization|(?:api|access|private)_?key)"
 NAMES_ONE = re.compile(rf"{WORD}$")  # whatever its value
 NAMES_TEXT = re.compile(rf"{WORD}s?(?:_|\d|$)")  # but max_tokens=5 and token_price=0.5 are no secrets
 IN_TEXT = re.compile(rf"(://[^/\s:]*:)([^\s]+)(?=@)|({WORD}=)([^&;\s]+)", re.IGNORECASE)

@@ -1,14 +1,21 @@
 """The verdict as users meet it: what "kept" needs, that bad news stays, and that what ships is what was checked."""
 
+import collections
+import datetime
 import json
+import logging
+import math
+import re
 import shutil
 import threading
 from pathlib import Path
+from types import MappingProxyType, SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import onnx
 import pytest
+import scipy.stats
 import torch
 import valves
 from lightning import Callback
@@ -160,6 +167,27 @@ class Pinned(Gentle):
         return super().reset(seed=7)
 
 
+class Folded(Gentle):
+    """Its steps draw on the seed, but it has only 150 seeds."""
+
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=seed % 150)
+
+
+class Furnished(Gentle):
+    def __init__(self):
+        self.parts = SimpleNamespace(
+            law=scipy.stats.norm(1, 2), pattern=re.compile("a+"), when=datetime.date(2020, 1, 1)
+        )
+        self.tools = [np.sin, math.cos, logging.getLogger("plant"), Path("data"), torch.nn.LayerNorm(2), {1: 2}.keys()]
+        self.tables = {
+            "queue": collections.deque([1]),
+            "kinds": frozenset("ab"),
+            "range": range(3),
+            "view": MappingProxyType({}),
+        }
+
+
 class Endless(Gentle):
     def step(self, opened):
         seen, reward, _, _, _ = super().step(opened)
@@ -196,6 +224,8 @@ def with_bookkeeping():
         (Deaf, "the generator in Deaf._np_random ignores the seed", KEPT),
         (valves.Coin, "distinct episodes among these 300", KEPT),
         (valves.Archive, "the 12 distinct episodes among these 300", PROVISIONAL),
+        (Furnished, None, KEPT),
+        (Folded, "distinct episodes among these 300", PROVISIONAL),
         (Pinned, "the 1 distinct episode among these 300", PROVISIONAL),
     ],
     ids=lambda each: getattr(each, "__name__", str(each)[:24]),
@@ -256,6 +286,9 @@ def test_what_cannot_be_judged_is_refused_before_training(env, words):
 def test_a_mask_with_an_array_for_each_entry_is_not_ambiguous():
     env = valves.Twins(nested=True)
     assert Actions.of(env.action_space, None).allowed(env.action_masks()).tolist() == [False, False, False, True]
+    for table in ([[1, 0], [0, 1]], np.eye(2)):
+        with pytest.raises(rsq.InputError, match="ambiguous"):
+            Actions.of(env.action_space, None).allowed(table)
 
 
 def test_a_fit_says_when_its_policy_ends_episodes_at_once(command):

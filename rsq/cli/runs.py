@@ -67,7 +67,7 @@ def fit(options: Namespace) -> None:
     """Train a policy, and score it."""
     run = _opened(rsq.fit(options.recipe, options.overrides, options.out, resume=options.resume))
     from rsq.evaluation.report import print_scores
-    from rsq.evidence import current_scores
+    from rsq.evidence.digest import current_scores
 
     print_scores(current_scores(run))
     print(f"\nThe run is in {run.path}")

@@ -122,7 +122,8 @@ class Actions:
             raise InputError(
                 f"the action mask has {len(flags)} flags, but it needs {width}: one for each value of a discrete action"
             )
-        if len(flags) == width == len(self) and self.table.shape[1] > 1 and len(arrays) == 1:
+        is_by_entry = len(arrays) > 1 and not (isinstance(mask, list) and self.nesting == 0)  # or it may be a table
+        if len(flags) == width == len(self) and self.table.shape[1] > 1 and not is_by_entry:
             raise InputError(
                 f"the action mask is ambiguous: its {width} flags could be one for each value of each entry, or one "
                 "for each combination. For the first, give a tuple with an array of flags for each entry. For the "

@@ -1,7 +1,9 @@
 """Whether the episodes of a user's environment are evidence: independent of one another, and not repeats."""
 
 import copy
-from collections.abc import Collection, Sequence
+import functools
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -37,45 +39,54 @@ class Audit:
         self.agent, self.batch = agent, batch
         self.lent = cast(Lent, batch.batch)
         self.carry_over: CarryOver = copy.deepcopy(self.lent.opening.carry_over)
-        self.fresh = state_at_reset(batch, self.lent.inspect, 0)
         if batch.sole:  # which had no rehearsal. Its first episode may also decide where an endless task is cut
-            self.carry_over.compare(self.fresh, self._play().start)
+            fresh = state_at_reset(batch, self.lent.inspect, 0)
+            self.carry_over.compare(fresh, self._play().start)
         self.before = self._play()
 
-    def findings(self, traces: Sequence[Trace], trained: Collection[int]) -> tuple[dict[str, Any], list[Proviso]]:
-        """The facts and provisos of the scored `traces`, given the checksums of how `trained` episodes began."""
-        other_end, after = self.lent.inspect(0), self._play()
+    def findings(self, traces: Mapping[int, Trace], trained: Collection[int]) -> tuple[dict[str, Any], list[Proviso]]:
+        """The facts and provisos of the scored `traces`, by seed, given checksums of how `trained` episodes began."""
+        after = self._play()
         self.carry_over.compare(self.before.start, after.start)
         self.carry_over.unrepeatable |= after.trace != self.before.trace
-        drawn = after.start.differences(after.end) & after.end.differences(other_end) & after.end.random
-        facts, repeats = _repeats(traces, trained, is_noisy=bool(drawn))
+        is_noisy = functools.cache(functools.partial(self._is_noisy, traces))
+        facts, repeats = _repeats(list(traces.values()), trained, is_noisy)
         if self.batch.env.independent:
-            return facts, [] if drawn else repeats
+            return facts, [] if repeats and is_noisy() else repeats
         return facts, [*self.carry_over.provisos(), *repeats]
 
-    def _play(self) -> Played:
-        start, seed = state_at_reset(self.batch, self.lent.inspect, 0), REFERENCE_SEEDS[0]
+    def _is_noisy(self, traces: Mapping[int, Trace]) -> bool:
+        """Whether two seeds whose episodes look alike drew different random numbers in their steps."""
+        usual, _ = Counter(traces.values()).most_common(1)[0]
+        one, other = map(self._play, sorted(traces, key=lambda seed: traces[seed] != usual)[:2])
+        return bool(one.start.differences(one.end) & one.end.differences(other.end) & one.end.random)
+
+    def _play(self, seed: int = REFERENCE_SEEDS[0]) -> Played:
+        self.batch.reset([0], [seed])
+        start = self.lent.inspect(0)
         with self.batch.tracing() as traces:
             play(self.agent, self.batch, np.array([seed]), lambda *_: None)
         return Played(start, traces[seed], self.lent.inspect(0))
 
 
-def _repeats(traces: Sequence[Trace], trained: Collection[int], is_noisy: bool) -> tuple[dict[str, Any], list[Proviso]]:
+def _repeats(
+    traces: Sequence[Trace], trained: Collection[int], is_noisy: Callable[[], bool]
+) -> tuple[dict[str, Any], list[Proviso]]:
     """If steps draw on the seed, it `is_noisy`, and episodes that look alike may still be independent draws."""
     count, distinct, starts = len(traces), set(traces), {each.start for each in traces}
     facts: dict[str, Any] = {"distinct": len(distinct)}
     starts_tell = count > 1 and 2 * (count - len(distinct)) >= count - len(starts)  # one start, one episode
     seen = sum(each.start in trained for each in distinct) if starts_tell else 0
-    are_few = len(distinct) < (1 - REPEATED) * count and not (is_noisy and len(distinct) >= FEW)
+    are_few = len(distinct) < (1 - REPEATED) * count and not (len(distinct) >= FEW and is_noisy())
     if not (are_few or seen > REPEATED * len(distinct)):
         return facts, []
     found = f"{len(distinct):,} distinct episode{'s' if len(distinct) > 1 else ''} among these {count:,}"
     if seen:
         found += f", {'all' if seen == len(distinct) else f'{seen:,} of them'} seen in training"
     facts["repeats"] = f"There {'are' if len(distinct) > 1 else 'is'} {found}."
-    if len(distinct) == 1 and not is_noisy:
+    if len(distinct) == 1 and not is_noisy():
         facts["deterministic"] = True
-    if is_noisy:
+    if is_noisy():
         remedy = "vouch that these are the episodes that matter, with env.independent=true"
     else:
         remedy = "pass reset's seed to super().reset, and let it draw episodes that are new, from all that matter"

@@ -19,7 +19,9 @@ from rsq.evaluation.places import Place, batch_for
 from rsq.evaluation.player import joined
 from rsq.evaluation.scores import score, unknown_keys
 from rsq.evaluation.settling import settle
-from rsq.evidence import Evidence, digest_of, task_of
+from rsq.evidence import Evidence
+from rsq.evidence.digest import digest_of
+from rsq.evidence.scores import task_of
 from rsq.policy.agent import Agent
 from rsq.policy.release import judge_of
 from rsq.progress import progress
@@ -60,8 +62,7 @@ class Scorer:
                 settle(played.more, needs, first, len(batch.observations), seconds)
             facts, provisos = identity | {"seeds": series}, list[Proviso]()
             if audit:
-                scored_traces = [traces[seed] for seed in played.episodes["seed"].tolist()]
-                found, provisos = audit.findings(scored_traces, set(self.evidence.data["starts"]))
+                found, provisos = audit.findings(traces, set(self.evidence.data["starts"]))
                 facts |= found
             facts |= env.facts(batch.batch)
             scored = score(played.episodes, judge(), facts, provisos)

@@ -13,7 +13,7 @@ import torch
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.player import Player, joined
 from rsq.evaluation.scores import score
-from rsq.evidence import digest_of
+from rsq.evidence.digest import digest_of
 from rsq.frontier import Frontier, Point, is_sure, is_within, return_of
 from rsq.losses.dial import weight_at
 from rsq.policy.release import judge_of

@@ -4,14 +4,16 @@ from typing import Any
 
 from rsq.digits import number
 from rsq.errors import InputError, say
-from rsq.evidence import Evidence, digest_of, shipped_digest, task_of
+from rsq.evidence import Evidence
+from rsq.evidence.digest import digest_of, shipped_digest
+from rsq.evidence.scores import task_of
 from rsq.losses import Loss
 from rsq.losses.measure import measure_of
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
 from rsq.run import Run
 from rsq.secrecy import hidden_settings
-from rsq.verdict import BROKEN, NOT_CONFIRMED, PROVED, Score, by_key, judgements, remarks, spell, within
+from rsq.verdict import BROKEN, NOT_CONFIRMED, PROVED, Score, by_key, judgements, spell, within
 from rsq.verdict.judge import Judge
 
 UNSAFE = "To use it all the same, pass --unsafe (unsafe=True in Python)."
@@ -48,7 +50,7 @@ def released(run: Run, agent: Agent, unsafe: bool) -> dict[str, Any]:
         **{name: judged.get(name) for name in FIGURES},
         "conditions": settings["env"] | {"id": score["env"] if score else settings["env"]["id"]},
         "provided": judged.get("provided", []),
-        "remarks": remarks(score) if score else [],
+        "remarks": [score["revised"]] if score and "revised" in score else [],
         "finished": run.finished(),
         "weight": agent.weight.tolist(),
         "digest": digest,

@@ -13,7 +13,7 @@ import numpy as np
 from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes, columns
 from rsq.evaluation.places import like
-from rsq.evidence import current_scores
+from rsq.evidence.digest import current_scores
 from rsq.frontier import Frontier
 from rsq.recipe import flatten
 from rsq.run import INCIDENTAL, Run

@@ -17,7 +17,7 @@ from rsq.evaluation.places import Place
 from rsq.evaluation.scores import FIGURES
 from rsq.evaluation.scoring import Scorer
 from rsq.evaluation.survey import survey
-from rsq.evidence import summary as recorded
+from rsq.evidence.scores import summary as recorded
 from rsq.frontier import Frontier, Point, is_within, return_of, weights_of
 from rsq.losses import Loss, Penalised
 from rsq.policy.agent import Agent

@@ -82,8 +82,11 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
             validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), experience.lend)
         )
         steering = Steering(agent, schedule, train, validate)
-        parts = {"agent": agent, "learner": learner, "optimiser": learner.optimiser, "experience": experience}
-        parts |= {
+        parts = {
+            "agent": agent,
+            "learner": learner,
+            "optimiser": learner.optimiser,
+            "experience": experience,
             "replay": replay,
             "calibration": calibration,
             "steering": steering,

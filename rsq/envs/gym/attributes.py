@@ -1,13 +1,15 @@
 """An environment's attributes as checksums, so that two of its states can be compared. Nothing is changed or copied."""
 
 import contextlib
+import copyreg
 import functools
+import operator
 import random
 import warnings
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, MappingView
 from dataclasses import dataclass, field
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import gymnasium
@@ -28,18 +30,9 @@ LIBRARY_WRAPPERS = (
 NO_STATE = {"_cached_spec", "spec", "_np_random_seed", "_abc_impl", "mujoco_renderer"}
 ATOMS = {type(None), bool, int, float, complex, str, bytes}
 GENERATORS = np.random.Generator, np.random.RandomState, random.Random
-MUJOCO_STATE: tuple[str, ...] = (
-    "time",
-    "qpos",
-    "qvel",
-    "act",
-    "qacc_warmstart",
-    "ctrl",
-    "qfrc_applied",
-    "xfrc_applied",
-    "eq_active",
+MUJOCO_STATE = (
+    "time qpos qvel act qacc_warmstart ctrl qfrc_applied xfrc_applied eq_active mocap_pos mocap_quat userdata"
 )
-MUJOCO_STATE += ("mocap_pos", "mocap_quat", "userdata", "plugin_state")
 MOST_OBJECTS = 200_000  # in one attribute
 
 
@@ -74,7 +67,7 @@ class State:
 
 def state_of(env: Any, generators: Mapping[str, Any]) -> State:
     """Of `env` and all that it wraps, and of the global `generators` whose states are given."""
-    state, parts = State(), list(members(env))
+    state, parts = State(), members(env)
     for part in parts:
         kind = type(part)
         owner = kind.__name__ + "'" * sum(name.rstrip("'") == kind.__name__ for name in state.checksums)
@@ -88,12 +81,12 @@ def state_of(env: Any, generators: Mapping[str, Any]) -> State:
             if _is_bookkeeping(part, name, value):
                 state.bookkeeping.add(path)
                 continue
-            for found, names in (
-                (reader.found_generator, state.random),
-                (reader.found_opaque, state.opaque),
-                (reader.found_iterator, state.iterators),
-            ):
-                names.update([path] if found else ())
+            if reader.found_generator:
+                state.random.add(path)
+            if reader.found_opaque:
+                state.opaque.add(path)
+            if reader.found_iterator:
+                state.iterators.add(path)
     for name, value in generators.items():
         state.checksums[name] = _Reader(parts).checksum(value)
         state.random.add(name)
@@ -174,6 +167,8 @@ def _contents(value: Any) -> Any:
     """What an object is made of: for most, what pickling would write of it."""
     if type(value) in (list, tuple, set, frozenset, dict):
         return value.items() if type(value) is dict else value
+    if isinstance(value, MappingProxyType | MappingView):
+        return value.items() if isinstance(value, Mapping) else value
     if isinstance(value, type | ModuleType):
         return [value.__name__]
     if isinstance(value, FunctionType):
@@ -185,11 +180,11 @@ def _contents(value: Any) -> Any:
     if is_a(value, "Tensor") and hasattr(value, "detach") and hasattr(value, "storage_offset"):
         return [value.numpy(force=True)]
     if is_a(value, "MjData"):  # the rest is derived from these, or is scratch memory and timings
-        return [getattr(value, name) for name in MUJOCO_STATE]
+        return [getattr(value, name) for name in MUJOCO_STATE.split()]
     if isinstance(value, gymnasium.Env | EzPickle):
         return [{name: each for name, each in _attributes(value).items() if not _is_bookkeeping(value, name, each)}]
     with warnings.catch_warnings(action="ignore"):
-        reduced = value.__reduce_ex__(4)
+        reduced = copyreg.dispatch_table.get(type(value), operator.methodcaller("__reduce_ex__", 4))(value)
     if isinstance(reduced, str):  # the name of a global
         return [reduced]
     return [list(each) if isinstance(each, Iterator) else each for each in reduced[1:5]]

@@ -1,0 +1,40 @@
+"""The digest that ties a verdict to one policy: its weights, and the point of the frontier at which it acts."""
+
+import contextlib
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rsq import verdict
+from rsq.errors import InputError
+from rsq.legacy import upgrade_policy
+from rsq.run import Run
+from rsq.storage import load_tensors
+from rsq.verdict import PROVED, Score, judgements
+
+
+def digest_of(state: Mapping[str, Any], weights: Sequence[float] | None = None) -> str:
+    """Of an agent's tensors, among which are the risk weights of its point; or at the point of other `weights`."""
+    digest = hashlib.sha256()
+    for name in sorted(state):
+        values = np.array(weights, np.float32) if name == "weight" and weights else state[name].numpy(force=True)
+        digest.update(name.encode() + np.asarray(values, np.float64).tobytes())
+    return digest.hexdigest()
+
+
+def shipped_digest(run: Run) -> str:
+    """That of policy.pt, or none if it is gone or damaged."""
+    with contextlib.suppress(InputError, LookupError, TypeError, AttributeError):
+        return digest_of(upgrade_policy(load_tensors(run.policy_file))["state"])
+    return ""
+
+
+def current_scores(run: Run) -> list[Score]:
+    """Those of eval.json. One proves nothing of another policy than the one that it scored."""
+    scores, cause = run.scores(), "The run's policy.pt is not the policy that was scored."
+    if not any(own["verdict"] in PROVED for each in scores for own in judgements(each).values()):
+        return scores
+    shipped = shipped_digest(run)
+    return [each if each.get("policy", shipped) == shipped else verdict.unconfirmed(each, cause) for each in scores]
