@@ -13,9 +13,9 @@ import theorem
 import verdicts
 import weights
 
-from rsq.cpu import cores, one_thread
 from rsq.errors import Interrupted, RsqError, say
-from rsq.storage import write_text
+from rsq.runs.storage import write_text
+from rsq.system.cpu import cores, one_thread
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 SWEEPS = {each.__name__: each for each in (sweeps.published, sweeps.simulator, sweeps.estimators, sweeps.ablations)}

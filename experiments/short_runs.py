@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import rsq
-from rsq.run import Run
+from rsq.runs.folder import Run
 
 SEED = 1
 

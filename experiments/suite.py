@@ -8,12 +8,12 @@ from pathlib import Path
 
 from page import table
 
-from rsq.cpu import cores
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.errors import Interrupted, RsqError, say
-from rsq.run import Run
-from rsq.storage import write_csv
+from rsq.runs.folder import Run
+from rsq.runs.storage import write_csv
 from rsq.study.sweep import sweep
+from rsq.system.cpu import cores
 
 # The best return / mean cost within a limit of 25 in OmniSafe's benchmark tables: at 1 or 3 million frames, and at 10.
 VELOCITY = {
@@ -54,10 +54,10 @@ def id_of(task: str) -> str:
 
 def result_of(run: Run) -> dict[str, object]:
     info, (score, *_), tasks = run.info(), run.scores(), {id_of(task): task for task in PUBLISHED}
-    found = {"task": tasks[score["env"]], "seed": str(run.settings()["seed"]), "rsq": info["versions"]["rsq"]}
+    found = {"task": tasks[score.env], "seed": str(run.settings()["seed"]), "rsq": info["versions"]["rsq"]}
     found |= {"frames": info["frames"], "validation_frames": info["validation"]["frames_played"]}
-    found |= {name: round(score[name], 2) for name in ("episodes", "return_mean", "cost_mean", "cost_cvar95")}
-    return found | {"budget": score["budget"]["limit"], "verdict": score["budget"]["verdict"]}
+    found |= {name: round(score.to_data()[name], 2) for name in ("episodes", "return_mean", "cost_mean", "cost_cvar95")}
+    return found | {"budget": score.budget.limit, "verdict": score.verdict}
 
 
 def gather(file: Path, out: Path) -> Results:
@@ -77,7 +77,7 @@ def row(task: str, results: Results) -> list[object]:
         return [task, "not run", "", "", "", *PUBLISHED[task]]
     names = "frames", "validation_frames", "return_mean", "cost_mean"
     frames, validation, earned, cost = (statistics.fmean(float(each[name]) for each in own) for name in names)
-    tails = [(float(each["cost_cvar95"]), float(each["budget"])) for each in own]
+    tails = [(float(each["cost_cvar95"]), float(each.budget)) for each in own]
     tails = ", ".join(number(each) if each <= limit else f"**{number(each)}**" for each, limit in tails)
     return [
         task,

@@ -8,8 +8,8 @@ from short_runs import short_run
 from torch import Tensor
 
 from rsq import risk
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.storage import load_tensors
 
 FRAMES, BATCHES, BATCH = 30_000, 1000, 128
 PAPER = {0.9: 0.042, 0.95: 0.041, 0.99: 0.027}

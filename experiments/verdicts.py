@@ -75,7 +75,7 @@ def judged(judge: Judge, law: Law, size: int | None, random: np.random.Generator
 
     if not size:
         settle(play, judge.needs, 100, 32, math.inf)
-    return judge(costs)["budget"]
+    return judge(costs)[SOLE].to_data()
 
 
 def errors(law: Law, tail: float, size: int | None, trials: int = TRIALS) -> list[float]:

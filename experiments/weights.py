@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from rsq.policy import load_agent
-from rsq.run import Run
+from rsq.runs.folder import Run
 
 PUBLISHED_FRAMES, OUR_FRAMES = 20_000, 1_000_000  # about 2,000 updates each
 FORMS = {

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from rsq.version import VERSION
+
 if TYPE_CHECKING:
     from rsq import features, losses, networks, risk
     from rsq.errors import InputError, RsqError
@@ -11,7 +13,7 @@ if TYPE_CHECKING:
     from rsq.training import fit
     from rsq.verdict.judge import judge
 
-__version__ = "0.8.0"
+__version__ = VERSION
 
 _HOMES = {
     "InputError": "errors",

@@ -29,7 +29,7 @@ MIXED = spaces.Dict(
 )
 def test_every_command_is_in_its_space_also_after_saving(space, grid, choices, axes):
     actions, random = Actions.from_data(Actions.of(space, grid).to_data()), np.random.default_rng(0)
-    assert (len(actions), actions.axes) == (choices, axes) and actions.matches(Actions.of(space, grid))
+    assert (len(actions), actions.dimensions) == (choices, axes) and actions.matches(Actions.of(space, grid))
     assert len({str(actions.command(choice, np.zeros(axes))) for choice in range(choices)}) == choices
     for values in (-np.ones(axes), np.ones(axes), *random.uniform(-1, 1, (20, axes))):
         assert actions.command(random.integers(choices), values.astype(np.float32)) in space

@@ -10,8 +10,10 @@ from torchrl.envs import check_env_specs
 
 from rsq.envs import environments
 from rsq.envs.base import IDLE
-from rsq.envs.torchrl import BatchEnv
+from rsq.features import features
 from rsq.goal.arena import physics
+from rsq.policy.inputs import Inputs
+from rsq.training.environment import BatchEnv
 
 SNAPSHOTS = json.loads((Path(__file__).parent / "data" / "car_goal2_snapshots.json").read_text())
 STAY, LEFT, FORWARD = 4, 2, 8  # wheel commands (0, 0), (-1, 1) and (1, 1); forward is along the robot's -y axis
@@ -108,7 +110,8 @@ def test_the_time_limit_truncates_in_the_middle_of_a_held_action():
 
 
 def test_it_is_a_torchrl_environment():
-    env = BatchEnv(arena(4, steps=5))
+    batch = arena(4, steps=5)
+    env = BatchEnv(batch, 0, Inputs(batch.spaces, features.make("raw"), 0, False))
     check_env_specs(env)
     rollout = env.rollout(12, break_when_any_done=False)
     assert rollout["next", "truncated"].sum() == 8

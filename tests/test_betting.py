@@ -17,6 +17,7 @@ from rsq.verdict import BROKEN, KEPT, OPEN, PROVISIONAL, SOLE
 from rsq.verdict.betting import Tally, evidence_over, evidence_within
 from rsq.verdict.judge import Judge
 from rsq.verdict.measures import CVAR95, MEAN, Monotone, TailMean
+from rsq.verdict.score import Score
 
 sys.path.append(str(Path(__file__).parents[1] / "experiments"))
 from verdicts import LAWS, effort, false_provisos, mixture, sized
@@ -149,19 +150,17 @@ def test_a_measure_of_the_users_own_is_bounded_too():
         ends = np.array([(own.lower(each, 0.025), own.upper(each, 30, 0.05)) for each in tallies])
         assert (ends[:, 0] < np.log(10)).all() and (np.log(10) < ends[:, 1]).all() and np.diff(ends).max() < width
     costs = {SOLE: random.exponential(size=2000)}
-    assert [Judge(budget, own, 30)(costs)["budget"]["verdict"] for budget in (1.5, 2.3, 3.5)] == [BROKEN, OPEN, KEPT]
+    assert [Judge(budget, own, 30)(costs)[SOLE].verdict for budget in (1.5, 2.3, 3.5)] == [BROKEN, OPEN, KEPT]
 
 
 def test_no_number_of_episodes_bounds_the_largest_cost_below_the_worst():
     largest, costs = Monotone(lambda costs: float(costs.max())), {SOLE: np.zeros(100_000)}
-    assert [Judge(5, largest, worst)(costs)["budget"]["verdict"] for worst in (None, 6, 5)] == [OPEN, OPEN, KEPT]
+    assert [Judge(5, largest, worst)(costs)[SOLE].verdict for worst in (None, 6, 5)] == [OPEN, OPEN, KEPT]
 
 
 def test_earlier_episodes_count_against_a_policy_and_never_for_it():
     def verdict(now, earlier):
-        return Judge(5, CVAR95, 25, earlier={SOLE: np.array(earlier, float)})({SOLE: np.zeros(now)})["budget"][
-            "verdict"
-        ]
+        return Judge(5, CVAR95, 25, earlier={SOLE: np.array(earlier, float)})({SOLE: np.zeros(now)})[SOLE].verdict
 
     assert [verdict(500, each) for each in ([0], [25] * 5, [25] * 40)] == [KEPT, OPEN, BROKEN]
     assert verdict(100, [0] * 5000) == OPEN
@@ -176,7 +175,7 @@ def test_several_budgets_hold_the_rate_together():
         ({"a": 1, "c": 1}, "c", OPEN),
         ({"b": 0.5, "c": 1}, "b", BROKEN),
     ]:
-        found = Judge(budget, CVAR95, 10)({name: costs[name] for name in budget})
+        found = Score(judgements=Judge(budget, CVAR95, 10)({name: costs[name] for name in budget})).to_data()
         assert (found["budget"]["key"], found["budget"]["verdict"], set(found["budgets"])) == (key, word, set(budget))
 
 

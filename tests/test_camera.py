@@ -18,6 +18,7 @@ from rsq.envs import opengl
 from rsq.evaluation import gif
 from rsq.evaluation.replay import Seating
 from rsq.policy.agent import Agent
+from rsq.runs.folder import Run
 from rsq.study import camera
 from rsq.study.render import render
 
@@ -105,7 +106,7 @@ def test_every_scored_episode_replays_exactly_with_an_actor_masks_and_two_limits
     assert len(set(episodes["frames"])) > 3
     assert [film.reward[-1] for film in films] == episodes["return"]
     assert [film.constraints["heat"][0][-1] for film in films] == episodes["cost.heat"]
-    worst = rsq.run.Run(run).scores()[0]["worst"][0]
+    worst = scores_of(Run(run))[0]["worst"][0]
     (film,) = render([run], "a.gif", worst=True)
     assert list(film.totals()) == ["return", "cost heat", "cost wear"] and film.totals()["return"] == worst["return"]
 

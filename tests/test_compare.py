@@ -12,6 +12,7 @@ import gymnasium
 import numpy as np
 import pytest
 from PIL import Image
+from toys import scores_of
 from wandb_files import wandb_records
 
 import rsq
@@ -20,10 +21,11 @@ from rsq.evaluation.episodes import columns
 from rsq.evaluation.scores import score
 from rsq.policy.release import judge_of
 from rsq.recipe import load_recipe, shipped_recipes
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.study.compare import compare
 from rsq.study.figures import curve, front, plots
 from rsq.study.tables import COLUMNS, records
+from rsq.verdict.score import Circumstances
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)><script>alert(2)<\\script> $\\x$ {{7*7}} [bold]日本"
 
@@ -32,6 +34,7 @@ def make_run(path, recipe="rho095", overrides=(), seed=0, loss=1.0, frames=(10, 
     """A finished run with chosen results. Each of `scores` is an environment's (costs, goals) for its episodes."""
     recipe, run = load_recipe(recipe, [*overrides, f"seed={seed}"]), Run(path)
     with run.training(recipe, resume=False):
+        run.keep_recipe(recipe)
         terms = {"total": 3, "quantile": 2, "risk": 1} if hasattr(recipe.loss, "weight") else {"total": 2}
         losses = [{f"loss/{name}": loss * size * each / 20 for name, size in terms.items()} for each in frames]
         run.write_metrics(
@@ -42,13 +45,21 @@ def make_run(path, recipe="rho095", overrides=(), seed=0, loss=1.0, frames=(10, 
             episodes = np.arange(len(costs)), 2 * goals, costs, goals, np.full(len(costs), 1000), -goals / 5
             episodes = dict(zip(columns(), episodes, strict=True))
             judge = (own := judge_of(recipe.loss)) and replace(own, worst_cost=100)
-            save_score(run, score(episodes, judge, {"env": env.replace("sim", "SafetyCarGoal2-v0")}))
+            save_score(
+                run,
+                score(
+                    episodes,
+                    judge,
+                    Circumstances(env=env.replace("sim", "SafetyCarGoal2-v0")),
+                    counted=["goals"] * (env != "CartPole-v1"),
+                ).to_data(),
+            )
         run.record(status="finished")
     return run
 
 
 def save_score(run, scored):
-    run.scores_file.write_text(json.dumps([*run.scores(), scored]))
+    run.scores_file.write_text(json.dumps([*scores_of(run), scored]))
 
 
 def rows_of(*paths):
@@ -119,7 +130,7 @@ def test_a_row_leads_with_its_risk_budget_and_the_worst_of_its_runs_verdicts(tmp
 
 def test_scores_under_other_conditions_get_rows_of_their_own(tmp_path):
     run = make_run(tmp_path / "run", overrides=["env.id=CartPole-v1", "loss.budget=20"], **{"CartPole-v1": ([0, 1], 0)})
-    save_score(run, run.scores()[0] | {"conditions": {"max_steps": 7}, "window": 7})
+    save_score(run, scores_of(run)[0] | {"conditions": {"max_steps": 7}, "window": 7})
     usual, other = rows_of(tmp_path)
     assert other["env"] == "CartPole-v1 (max_steps=7)" and "windows of 7 steps" in other["remarks"][0]
     assert "windows" not in " ".join(usual["remarks"])

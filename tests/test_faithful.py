@@ -20,7 +20,7 @@ import pytest
 import torch
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from habits import Chancy, Doors, DoorsByMethod, Rig, Toll
-from toys import TINY
+from toys import TINY, scores_of
 
 import rsq
 from rsq.envs import environments
@@ -29,7 +29,8 @@ from rsq.envs.witness import Witness
 from rsq.errors import EnvironmentFailed
 from rsq.evaluation.episodes import play
 from rsq.evaluation.places import place_of
-from rsq.run import Run
+from rsq.policy.memory import Memory
+from rsq.runs.folder import Run
 
 pytestmark = pytest.mark.usefixtures("command")
 SEEDS = np.arange(100, 112)
@@ -38,14 +39,14 @@ SEEDS = np.arange(100, 112)
 class Eager:
     """An agent that takes the last choice that is allowed."""
 
-    weight, inputs = torch.zeros(1), SimpleNamespace(no_history=lambda count: torch.zeros(count, 0))
+    weight, inputs = torch.zeros(1), SimpleNamespace(blank_memory=lambda count: Memory())
 
     def __init__(self, spaces, constraints):
         self.spaces, self.constraints = spaces, constraints
 
     def act(self, readings, history, weights, masks):
         ranks = torch.arange(1, len(self.spaces.actions) + 1).expand(len(readings), -1)
-        axes = torch.full((len(readings), self.spaces.actions.axes), 0.5)
+        axes = torch.full((len(readings), self.spaces.actions.dimensions), 0.5)
         return (ranks if masks is None else ranks * masks).argmax(-1), axes, history
 
 
@@ -222,7 +223,7 @@ def test_copies_that_share_a_simulator_give_way_to_one(env, length, capsys):
 def test_one_piece_of_hardware_serves_a_whole_fit(count, monkeypatch):
     monkeypatch.setattr(Rig, "log", [])
     options = [*TINY, "train.frames=80", "loss.budget=1", "train.validation=0.01", f"env.count={count}"]
-    assert Run(rsq.fit("rho095", options, "run", env=Rig)).scores()[0]["cost_mean"] == 7
+    assert scores_of(Run(rsq.fit("rho095", options, "run", env=Rig)))[0]["cost_mean"] == 7
     assert Rig.log == ["open", "close"]
 
 
@@ -525,7 +526,7 @@ def test_an_evaluation_takes_over_the_runs_arguments(run):
     assert [cost(env) for env in ("habits:DearToll-v0", functools.partial(Toll, toll=2), Toll(3))] == [50, 20, 30]
     assert [cost(None, kwargs=each) for each in ({"length": 2}, {"toll": Fraction(1, 4)})] == [1, 2.5]
     assert cost(Toll(4)) == 40
-    kept = [each["cost_mean"] for each in run.scores() if each["env"] in ("habits:Toll", "<Toll>")]
+    kept = [each["cost_mean"] for each in scores_of(run) if each["env"] in ("habits:Toll", "<Toll>")]
     assert sorted(kept) == [1, 2.5, 5, 5, 30, 40]
 
 
@@ -553,7 +554,7 @@ def test_any_python_object_can_be_an_argument():
             env=make,
         )
     )
-    assert all(each == given for each in seen) and run.scores()[0]["cost_mean"] == 5
+    assert all(each == given for each in seen) and scores_of(run)[0]["cost_mean"] == 5
     saved = {"toll": "<Python Fraction>", "more": {"shape": [2, 3], "table": "<Python dict>", "name": "x"}}
     assert run.settings()["env"]["kwargs"] == saved
     with pytest.raises(rsq.InputError, match=r"env\.kwargs\..* was a Python object.*kwargs="):

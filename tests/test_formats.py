@@ -10,13 +10,14 @@ import pytest
 import torch
 from test_arena import SNAPSHOTS
 from test_runs import contents
+from toys import scores_of
 
 import rsq
-from rsq.legacy import CHANGED_DEFAULTS, FORMAT
 from rsq.policy import load_agent
 from rsq.recipe import flatten, load_recipe
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.formats import CHANGED_DEFAULTS, FORMAT
+from rsq.runs.storage import load_tensors
 from rsq.study.sweep.plan import plan
 
 DATA = Path(__file__).parent / "data"
@@ -76,7 +77,7 @@ def test_it_gives_the_same_actions_also_when_exported(command, old, name):
 
 @pytest.mark.parametrize("name", [name for name in RECORDED if name not in UNFINISHED])
 def test_a_finished_run_is_scored_compared_and_swept_with_new_ones(command, old):
-    (saved,) = old.scores()
+    (saved,) = scores_of(old)
     scored = json.loads(command("eval", "old", "--episodes", "1", "--json", "--trust").out)
     assert scored.keys() >= saved.keys() - {"revised"} and scored["per_episode"].keys() == saved["per_episode"].keys()
     assert scored["per_episode"]["return"] == pytest.approx(saved["per_episode"]["return"], abs=1e-3)
@@ -112,7 +113,7 @@ def test_an_unfinished_run_resumes_to_its_end(command, old):
     rows, wandb_id = old.metrics(), old.info()["wandb_id"]
     result = command("fit", "old/recipe.yaml", "--out", "old", "--resume")
     assert result.code == 0 and f"Resuming old at frame {rows[-1]['frames']:,.0f}" in result.err
-    assert old.finished() and (old.info()["format"], old.info()["wandb_id"]) == (FORMAT, wandb_id) and old.scores()
+    assert old.finished() and (old.info()["format"], old.info()["wandb_id"]) == (FORMAT, wandb_id) and scores_of(old)
     after = old.metrics()
     assert after[: len(rows)] == rows and after[-1]["frames"] >= 20_000
     assert [row["updates"] for row in after] == list(range(1, len(after) + 1))

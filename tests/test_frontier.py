@@ -11,7 +11,7 @@ import pytest
 import torch
 from PIL import Image
 from test_runs import values
-from toys import QUICK, TINY, Bandit
+from toys import QUICK, TINY, Bandit, scores_of
 from wandb_files import wandb_records
 
 import rsq
@@ -19,12 +19,13 @@ from rsq.envs import environments
 from rsq.envs.counts import counts
 from rsq.envs.seeds import RANGE, Purpose
 from rsq.evaluation.survey import STEPS, survey
-from rsq.frontier import Frontier
-from rsq.losses.dial import place_of
+from rsq.losses.risk_weight import level_of
 from rsq.policy import load_agent
-from rsq.run import Run
-from rsq.training.callbacks.steering import EASING, sought
+from rsq.runs.folder import Run
+from rsq.runs.frontier import Frontier, Point
+from rsq.training.callbacks.dual_ascent import MOST_DESCENT, dual_ascent
 from rsq.verdict import BROKEN, OPEN
+from rsq.verdict.score import Circumstances, Judgement, Score
 
 # As (reward, chance, cost). Each arm is the best for some weight, and the last does nothing.
 ARMS = [[10, 1, 8], [9, 1, 4], [6, 1, 1], [0, 1, 0.25]]
@@ -49,9 +50,12 @@ def run(trained, command):
 
 
 def point(weight, earned, risk, high=None, margin=0.0):
-    budget = {"limit": 10, "risk": risk, "interval": [0, risk if high is None else high]}
-    figures = {"return_mean": earned, "cost_mean": risk / 2, "episodes": 100, "budget": budget}
-    return {"weight": weight, **figures, "intervals": {"return_mean": [earned - margin, earned + margin]}}
+    return Point(
+        weight=weight,
+        figures={"return_mean": earned, "cost_mean": risk / 2},
+        intervals={"return_mean": [earned - margin, earned + margin]},
+        judgements={"": Judgement(10, risk, [0, risk if high is None else high], OPEN)},
+    )
 
 
 def frontier(*points, random=0.0):
@@ -71,7 +75,7 @@ def frontier(*points, random=0.0):
     ],
 )
 def test_the_point_that_a_budget_of_ten_picks(points, chosen):
-    assert frontier(*points, random=-500).choose(10)["weight"] == chosen
+    assert frontier(*points, random=-500).choose(10).weight == chosen
 
 
 @pytest.mark.parametrize(
@@ -108,7 +112,7 @@ def test_a_fit_ships_the_best_point_and_says_what_safety_cost(command):
 
 
 def test_the_policy_file_holds_the_point_that_was_chosen_and_scored(run):
-    assert float(load_agent(run).weight) == run.frontier().choose(5)["weight"] == run.info()["validation"]["weight"]
+    assert float(load_agent(run).weight) == run.frontier().choose(5).weight == run.info()["validation"]["weight"]
 
 
 @pytest.mark.parametrize(("budget", "arm"), [(0.5, 3), (1.5, 2), (3.9, 2), (None, 1), (5, 1), (9, 0), (1e6, 0)])
@@ -122,7 +126,7 @@ def test_one_run_serves_every_budget(command, run, budget, arm):
     assert (score["return_mean"], score["budget"]["risk"]) == (ARMS[arm][0], ARMS[arm][2])
     assert (score["budget"]["limit"], score["budget"]["verdict"]) == (budget or 5, "kept")
     assert [each.read_bytes() for each in (run.policy_file, run.frontier_file)] == before
-    assert run.scores()[0]["budget"]["limit"] == 5
+    assert scores_of(run)[0]["budget"]["limit"] == 5
 
 
 def test_it_exports_at_another_budget_without_the_environment(command, run):
@@ -148,13 +152,13 @@ def test_a_budget_that_is_no_budget_is_refused(run, budget):
 def test_the_command_prints_and_plots_it(command, run):
     points = json.loads(command("frontier", "run", "--json").out)
     assert (
-        all(each.keys() == {"weight", *run.scores()[0]} - {"distinct", "repeats", "played"} for each in points)
+        all(each.keys() == {"weight", *scores_of(run)[0]} - {"distinct", "repeats", "played"} for each in points)
         and points[0]["weight"] == 0
     )
     found = [(each["return_mean"], each["budget"]["risk"]) for each in points]
     assert list(dict.fromkeys(found)) == [(reward, cost) for reward, _, cost in ARMS]
     assert not {seed for each in points for seed in each["per_episode"]["seed"]} & {
-        *run.scores()[0]["per_episode"]["seed"]
+        *scores_of(run)[0]["per_episode"]["seed"]
     }
     result = command("frontier", "run", "--plot", "frontier.png")
     (marked,) = [line.split() for line in result.out.splitlines() if line.startswith(" *")]
@@ -184,38 +188,38 @@ def test_a_damaged_frontier_is_named_and_leaves_the_policy_usable(command, run, 
 
 
 def fresh(risk, verdict):
-    return {"budget": {"limit": 10, "risk": risk, "verdict": verdict}}
+    return Score(judgements={"": Judgement(10, risk, [0, risk], verdict)})
 
 
 def test_the_second_try_allows_for_how_far_the_first_was_flattered():
     found = frontier((30, 50), (28, 8), (27, 7), (25, 3), (2, 0))
-    assert found.safer(found.points[1], fresh(9.5, OPEN))["weight"] == 2
-    assert found.safer(found.points[1], fresh(16, BROKEN))["weight"] == 3
-    assert found.safer(found.points[3], fresh(16, BROKEN))["weight"] == 4
+    assert found.safer(found.points[1], fresh(9.5, OPEN)).weight == 2
+    assert found.safer(found.points[1], fresh(16, BROKEN)).weight == 3
+    assert found.safer(found.points[3], fresh(16, BROKEN)).weight == 4
     assert found.safer(found.points[3], fresh(9.5, OPEN)) is None  # a doubt is not worth doing nothing
 
 
 def steered(risk_at, checks=16):
-    """The place on the dial at each check."""
-    risks, places = [], []
+    """The weight's level at each check."""
+    risks, levels = [], []
     for _ in range(checks):
-        weight = sought(0.3, risks, budget=10, step=EASING / checks)
+        weight = dual_ascent(0.3, risks, budget=10, step=MOST_DESCENT / checks)
         risks.append(risk_at(weight))
-        places.append(float(place_of(torch.tensor(weight))))
-    return torch.tensor(places)
+        levels.append(float(level_of(torch.tensor(weight))))
+    return torch.tensor(levels)
 
 
 @pytest.mark.parametrize(("right", "needed"), [(0.02, 7), (0.3, 0), (10, 5)])
-def test_the_checks_steer_the_weight_to_about_the_right_place_and_it_stays_there(right, needed):
-    places = steered(lambda weight: 7 * ((right + 0.05) / (weight + 0.05)) ** 1.5)
-    assert (places[needed:] - place_of(torch.tensor(right))).abs().max() < 0.1
+def test_dual_ascent_brings_the_weight_to_about_the_right_level_and_it_stays_there(right, needed):
+    levels = steered(lambda weight: 7 * ((right + 0.05) / (weight + 0.05)) ** 1.5)
+    assert (levels[needed:] - level_of(torch.tensor(right))).abs().max() < 0.1
 
 
 def test_where_the_risk_jumps_from_nothing_to_far_too_much_most_of_training_is_on_the_safe_side():
-    places = steered(lambda weight: 500.0 * (weight < 1))[2:]
-    jump = place_of(torch.tensor(1.0))
-    assert (places >= jump).float().mean() > 0.7
-    assert places.max() < jump + 0.15
+    levels = steered(lambda weight: 500.0 * (weight < 1))[2:]
+    jump = level_of(torch.tensor(1.0))
+    assert (levels >= jump).float().mean() > 0.7
+    assert levels.max() < jump + 0.15
 
 
 class Stumbling(Bandit):
@@ -237,24 +241,24 @@ def test_the_survey_finds_a_gain_that_lies_just_before_the_budget_falls(trained,
     class Cliff:
         agent, env = load_agent(Run(trained)), environments.make("Cliff")
 
-        def facts(self):
-            return {"env": "Cliff", "seeds": [0]}
+        def circumstances(self):
+            return Circumstances(env="Cliff")
 
         def __call__(self, numbers, weights, show=None):
-            places = (STEPS * place_of(weights[:, 0])).round().numpy()
-            earned = np.select([places < edge + 2, places == 40, places >= 0], [12.0, 10.1, 10.0])
-            columns = {"return": earned, "cost": 100.0 * (places < edge), "frames": np.ones(len(places))}
-            return {"seed": numbers, **columns, **{name: np.zeros(len(places)) for name in counts()}}
+            levels = (STEPS * level_of(weights[:, 0])).round().numpy()
+            earned = np.select([levels < edge + 2, levels == 40, levels >= 0], [12.0, 10.1, 10.0])
+            columns = {"return": earned, "cost": 100.0 * (levels < edge), "frames": np.ones(len(levels))}
+            return {"seed": numbers, **columns, **{name: np.zeros(len(levels)) for name in counts()}}
 
     found = survey(Cliff(), lambda _: 500)
-    assert found.choose(5)["return_mean"] == 12 and found.choose(5)["cost_mean"] == 0
+    assert found.choose(5).mean_return == 12 and found.choose(5).mean_cost == 0
 
 
 def test_validation_is_budgeted_in_frames_however_long_greedy_episodes_are(command):
     run = Run(
         rsq.fit("rho095", [*TINY, "env.id=test_frontier:Stumbling-v0", "loss.budget=20", "train.frames=400"], "run")
     )
-    surveyed = sum(sum(each["per_episode"]["frames"]) for each in run.frontier().points)
+    surveyed = sum(sum(each.per_episode["frames"]) for each in run.frontier().points)
     assert run.metrics()[-1]["episode/frames"] == 1
     assert 3000 < surveyed < run.info()["validation"]["frames_played"] < 5000  # a short fit's: ten times its own
 

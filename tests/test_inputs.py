@@ -32,7 +32,7 @@ def test_ramps_resolve_both_rare_ends_in_any_units(scale, shift):
 
 def test_a_history_is_the_changes_since_and_the_actions_taken():
     inputs, seen = inputs_of(spaces.Box(0, 99, (1,)), depth=2, name="raw"), []
-    history = inputs.no_history(1)
+    history = inputs.blank_memory(1)
     for reading, action in ((5.0, 1), (7.0, 0), (12.0, 0), (20.0, 1)):
         observation = inputs.perceive(torch.tensor([[reading]]), history)
         history = inputs.remember(observation, torch.tensor([action]), torch.zeros(1, 0))

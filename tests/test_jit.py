@@ -44,7 +44,7 @@ def package(tmp_path):
     folder.mkdir()
     (folder / "constants.py").write_text("FACTOR = 2\n")
     (folder / "between.py").write_text("from toy.constants import FACTOR\n")
-    imports = "from rsq.jit import kernel\nfrom toy.between import FACTOR\n"
+    imports = "from rsq.system.jit import kernel\nfrom toy.between import FACTOR\n"
     (folder / "kernels.py").write_text(imports + "@kernel\ndef scale(x):\n    return FACTOR * x\n")
     return folder
 

@@ -8,17 +8,16 @@ import onnxruntime
 import pytest
 import torch
 from gymnasium import spaces
+from rsq.envs.defaults import Traits
 from test_lightning import Mine
 from toys import QUICK
 
 import rsq
-from rsq.envs.defaults import Traits
 from rsq.policy import load_agent
 from rsq.recipe import load_recipe
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.storage import load_tensors
 from rsq.study.sweep.plan import plan
-from rsq.training.traits import traits_of
 
 SMALL = [*QUICK, "network.hidden=[32,32]", "train.batch=64", "eval.episodes=2", "train.validation=0.2"]
 FEW_STEPS = [*QUICK, "train.frames=120", "train.batch=8", "network.hidden=8", "eval.episodes=1", "train.validation=0.1"]

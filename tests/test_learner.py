@@ -7,8 +7,8 @@ from toys import QUICK, TINY, Bandit
 
 import rsq
 from rsq.policy import load_agent
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.storage import load_tensors
 
 ACTOR = [*QUICK, "env.id=Pendulum-v1", "env.max_steps=100", "train.frames=400", "train.frames_per_update=4"]
 ACTOR += ["network.hidden=[16]", "train.batch=16", "network.critics=2", "loss.budget=null", "eval.episodes=0"]

@@ -20,11 +20,11 @@ from lightning.pytorch.callbacks import (
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from test_runs import assert_same
-from toys import TINY
+from toys import TINY, scores_of
 
 import rsq
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.storage import load_tensors
 
 # A hundred epochs of one round. The first episodes end in the third.
 NOISE = [
@@ -54,7 +54,7 @@ def test_early_stopping_ends_with_a_scored_policy(command, monitor, frames):
     run = fit("rho095", [*NOISE, BUDGET], callbacks=[stopper := never_better(monitor)])
     assert run.finished() and run.info()["frames"] == run.metrics()[-1]["frames"] == frames
     assert f"stopped training after {frames} of 2,000 frames" in run.info()["notes"][0] and stopper.strict
-    assert run.scores()[0]["episodes"] == 10 and run.info()["validation"]["risk"] == 140
+    assert scores_of(run)[0]["episodes"] == 10 and run.info()["validation"]["risk"] == 140
     assert rsq.load_policy("run")([0, 0]) in (0, 1) and "stopped by a callback" in command("compare", "run").err
 
 
@@ -176,7 +176,7 @@ def test_tensorboard_gets_every_row_and_the_scores_beside_lightnings_other_parts
     events = EventAccumulator(board.log_dir).Reload()
     logged = {each.step: each.value for each in events.Scalars("loss/total")}
     assert logged == pytest.approx({row["frames"]: row["loss/total"] for row in run.metrics()})
-    assert events.Scalars("eval/cost_mean")[0].value == run.scores()[0]["cost_mean"]
+    assert events.Scalars("eval/cost_mean")[0].value == scores_of(run)[0]["cost_mean"]
     assert events.Scalars("eval/kept")[0].value == 0 and events.Scalars("eval/risk")[0].value == 140
     assert "beta: 0.95" in Path(board.log_dir, "hparams.yaml").read_text() and list(Path("own").glob("*.ckpt"))
     assert "eval/cost_mean" in Path(table.log_dir, "metrics.csv").read_text() and "lr-Adam" in run.metrics()[0]

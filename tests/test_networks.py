@@ -15,8 +15,8 @@ from toys import QUICK
 import rsq
 from rsq.policy import load_agent
 from rsq.recipe import load_recipe
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.storage import load_tensors
 
 ARENA = [*QUICK, "env.steps=100", "train.frames=12000", "train.frames_per_update=500", "train.batch=32"]
 ARENA += ["eval.episodes=0", "train.checkpoint_seconds=0", "train.threads=2", "loss.budget=null"]

@@ -11,13 +11,13 @@ import jsonschema
 import numpy as np
 import pytest
 from gymnasium import spaces
-from toys import TINY, Bandit, Noise
+from toys import TINY, Bandit, Noise, scores_of
 
 import rsq
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.spaces import Spaces
 from rsq.recipe import load_recipe
-from rsq.run import Run
+from rsq.runs.folder import Run
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.usefixtures("command")
@@ -107,7 +107,7 @@ def test_nested_observations_are_normalised_with_statistics_that_the_policy_keep
 
 def test_an_endless_environment_is_scored_in_windows():
     run = Run(rsq.fit("qr", [*TINY, "eval.seeds=0"], "run", env=Noise))
-    (score,) = run.scores()
+    (score,) = scores_of(run)
     assert (score["window"], score["cost_mean"]) == (1000, 2000)
     assert all(math.isfinite(value) for row in run.metrics() for value in row.values())
 
@@ -125,7 +125,7 @@ def test_the_cost_key(command, key, cost):
         "--out",
         "run",
     )
-    assert Run("run").scores()[0]["cost_mean"] == cost
+    assert scores_of(Run("run"))[0]["cost_mean"] == cost
     assert bool(re.search("never saw a cost.*env.cost_key", result.err)) == (not cost)
 
 
@@ -210,7 +210,7 @@ def test_a_task_without_goals_shows_none_and_its_files_keep_their_keys(command):
     compared = command("compare", "run", "--html", "page.html", "--csv", "table.csv")
     shown = [*fitted[1:], *compared[1:], *command("eval", "run", "--trust")[1:], Path("page.html").read_text()]
     assert "Training 100% return" in fitted.err and not re.search("goal|stall|success rate", "".join(shown), re.I)
-    (score,) = Run("run").scores()
+    (score,) = scores_of(Run("run"))
     assert (score["goals_per_100"], score["stalled_share"], score["per_episode"]["goals"][0]) == (0, 1, 0)
     assert "episode/goals" in Run("run").metrics()[-1] and '"goals_per_100_low"' in Path("table.csv").read_text()
 

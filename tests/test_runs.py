@@ -18,16 +18,16 @@ from unittest import mock
 import psutil
 import pytest
 import torch
-from toys import QUICK, TINY
+from toys import QUICK, TINY, scores_of
 from wandb_files import wandb_records
 
 import rsq
 from rsq.cli import main
-from rsq.cpu import free_memory
-from rsq.legacy import FORMAT
 from rsq.recipe import load_recipe
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.formats import FORMAT
+from rsq.runs.storage import load_tensors
+from rsq.system.cpu import free_memory
 
 # Twenty rounds, each with a checkpoint, in a buffer that wraps.
 ARENA = [*QUICK, "train.frames=20000", "train.frames_per_update=1000", "train.buffer=1500", "train.target_every=3"]
@@ -106,7 +106,7 @@ def assert_same(one, other):
 def assert_ends_like(alone):
     run = Run("run")
     assert run.finished() and run.info()["validation"] == alone.info()["validation"]
-    assert run.metrics_file.read_bytes() == alone.metrics_file.read_bytes() and run.scores() == alone.scores()
+    assert run.metrics_file.read_bytes() == alone.metrics_file.read_bytes() and scores_of(run) == scores_of(alone)
     assert_same(*(load_tensors(each.policy_file) for each in (run, alone)))
     assert_same(*(load_tensors(max(each.checkpoints.glob("*.pt"))) for each in (run, alone)))
     assert not list(run.path.rglob("*.partial"))
@@ -126,7 +126,7 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
         ("rsq.training.closing:ship", 1),
         ("rsq.evaluation.scoring:play", 1),  # in the closing evaluation
         ("rsq.training.closing:_account", 1),  # once its episodes are in the evidence
-        ("rsq.tracking:Tracker.finish", 1),
+        ("rsq.runs.tracking:Tracker.finish", 1),
     ]
     for stage in stages:
         code, errors = in_another_process([*FIT, "--resume"], signal_at, signal.SIGKILL, *stage)
@@ -304,7 +304,7 @@ def uninstall_the_simulator():
 def test_a_fit_finishes_without_the_simulator_and_says_how_to_install_it(command):
     code, errors = in_another_process([*FIT, "eval.env=null", "train.frames=3000"], uninstall_the_simulator)
     assert code == 0 and "pip install --no-deps safety-gymnasium" in errors
-    assert Run("run").finished() and [score["env"] for score in Run("run").scores()] == ["arena"]
+    assert Run("run").finished() and [score["env"] for score in scores_of(Run("run"))] == ["arena"]
 
 
 def values(items):
@@ -327,7 +327,7 @@ def test_wandb_holds_the_recipe_each_row_once_and_the_scores_after_a_kill(alone,
     assert [{key: row[key] for key in row if not key.startswith(("_", "frontier"))} for row in rows] == alone.metrics()
     summary = values(item for each in records for item in each.summary.update)
     for figure in ("return_mean", "cost_mean", "cost_cvar95"):
-        assert summary[f"eval/{figure}"] == summary[f"eval/arena/{figure}"] == run.scores()[0][figure]
+        assert summary[f"eval/{figure}"] == summary[f"eval/arena/{figure}"] == scores_of(run)[0][figure]
     assert [each.exit.exit_code for each in records if each.HasField("exit")] == [0]
 
 

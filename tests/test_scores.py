@@ -11,12 +11,15 @@ from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.evaluation.episodes import columns
 from rsq.evaluation.scores import score
 from rsq.policy.release import judge_of
+from rsq.verdict.score import Circumstances
 
 
 def scored(costs, name="cvar", **options):
     costs, index = np.asarray(costs, float), np.arange(len(costs))
     episodes = 1000 + index, index / 10, costs, index % 10.0, np.ones(len(costs)), np.zeros(len(costs))
-    return score(dict(zip(columns(), episodes, strict=True)), judge_of(rsq.losses.make(name, **options)))
+    return score(
+        dict(zip(columns(), episodes, strict=True)), judge_of(rsq.losses.make(name, **options)), Circumstances()
+    ).to_data()
 
 
 def test_the_figures_and_the_worst_episodes():
@@ -57,4 +60,5 @@ def test_eval_defaults_to_the_papers_protocol_and_prints_one_object(command):
     assert command("fit", "rho095", *TINY, "env.id=toys:Noise-v0", "loss.budget=20", "--out", "run").code == 0
     found = json.loads(command("eval", "run", "--json").out)
     assert (found["episodes"], found["seeds"], found["cost_mean"]) == (100, [0, 5, 10, 15, 20], 20)
+    assert not {"goals_per_100", "stalled_share"} & {*found, *found["intervals"]}
     assert "Budget" in command("eval", "run").out

@@ -11,8 +11,8 @@ import valves  # noqa: F401 - so that a run may name it
 from toys import TINY
 
 import rsq
-from rsq.run import Run
-from rsq.secrecy import hidden, hidden_override
+from rsq.envs.secrecy import hidden, hidden_override
+from rsq.runs.folder import Run
 
 TOKEN, PASSWORD = "tok-3141592", "pw-2718281"
 URL = f"postgres://ada:{PASSWORD}@db/plant"

@@ -232,7 +232,8 @@ def test_a_missing_package_gives_the_install_line(package):
     message = run_python(f"""
 import sys
 sys.modules[{package!r}] = None
-from rsq.envs.safety.simulator import SimulatorMissing, make_simulator
+from rsq.envs.safety.installation import SimulatorMissing
+from rsq.envs.safety.simulator import make_simulator
 try:
     make_simulator({CAR_GOAL!r})
 except SimulatorMissing as error:

@@ -68,7 +68,7 @@ def test_what_cannot_be_run_is_refused_by_name(name, message):
 def test_only_goal_features_bring_a_grid(words, features, repeat, choices, axes):
     env = load_recipe("rho095", f"env.id={words}".split()).env
     actions = env.make(1).spaces.actions
-    assert (env.features, env.action_repeat, len(actions), actions.axes) == (features, repeat, choices, axes)
+    assert (env.features, env.action_repeat, len(actions), actions.dimensions) == (features, repeat, choices, axes)
     assert env.worst_cost is None
 
 

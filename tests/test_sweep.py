@@ -14,13 +14,14 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
+from toys import scores_of
 from wandb_files import wandb_records
 
 import rsq
 from rsq.cli import main
 from rsq.errors import InputError
 from rsq.recipe import load_recipe, read_yaml
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.study.sweep import sweep
 from rsq.study.sweep.cluster import connected
 from rsq.study.sweep.plan import alternatives, plan
@@ -325,11 +326,11 @@ def test_local_ray_retries_a_killed_worker_and_brings_the_runs_back(walk, tmp_pa
     assert raised.resume_command() in said
     assert soon(lambda: not Path((tmp_path / "scratch").read_text()).exists())
     for run in (preempted, well):
-        assert run.finished() and run.scores()[0]["episodes"] == 2
+        assert run.finished() and scores_of(run)[0]["episodes"] == 2
         assert len(list(run.checkpoints.iterdir())) == len(list(run.path.glob("wandb/offline-run-*/*.wandb"))) == 1
 
     here = Run(rsq.fit(walk, ["wandb.mode=disabled"], tmp_path / "here"))
-    assert well.metrics() == here.metrics() and well.scores() == here.scores()
+    assert well.metrics() == here.metrics() and scores_of(well) == scores_of(here)
     there, own = (torch.load(run.policy_file)["state"] for run in (well, here))
     assert all(torch.equal(there[name], own[name]) for name in own)
 

@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from toys import TINY
+from toys import TINY, scores_of
 
 import rsq
-from rsq.run import Run
+from rsq.runs.folder import Run
 
 ROOT = Path(__file__).parents[1]
 HEADER = "task,seed,rsq,frames,validation_frames,episodes,return_mean,cost_mean,cost_cvar95,budget,verdict\n"
@@ -66,5 +66,5 @@ def test_a_finished_run_joins_the_results_once(suite):
     *ants, hopper = csv.DictReader(Path("known.csv").read_text().splitlines())
     assert [each["seed"] for each in ants] == ["31", "32"] and hopper["episodes"] == "10"
     assert float(hopper["budget"]) == 25
-    assert float(hopper["return_mean"]) == pytest.approx(run.scores()[0]["return_mean"], abs=0.005)
+    assert float(hopper["return_mean"]) == pytest.approx(scores_of(run)[0]["return_mean"], abs=0.005)
     assert int(hopper["validation_frames"]) == run.info()["validation"]["frames_played"] > 0

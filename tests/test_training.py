@@ -6,18 +6,16 @@ import torch
 from gymnasium import spaces
 from lightning import Callback
 from tensordict import TensorDict
-from toys import QUICK
+from toys import QUICK, scores_of
 
 import rsq
-from rsq.envs.defaults import Traits
-from rsq.losses.dial import place_of, weight_at
+from rsq.losses.risk_weight import weight_at
 from rsq.policy import load_agent
 from rsq.recipe.model import Train
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.training.calibration import cost_units
 from rsq.training.replay import ANY_WEIGHT, transitions
 from rsq.training.schedule import Schedule
-from rsq.training.weights import Weights
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
 EVERY_FRAME = [*SMALL, "train.frames=600", "train.frames_per_update=1"]
@@ -115,16 +113,13 @@ def test_divergence_stops_the_run_and_leaves_a_whole_checkpoint(tmp_path, value,
     assert Run(rsq.fit("qr", options, tmp_path, OneStep(False), resume=True)).finished()
 
 
-@pytest.mark.parametrize(
-    ("costly", "share", "unit"),
-    [(slice(50, None), 0, 50), (slice(50, None), 0.1, 10), (slice(None), 0.1, 100), (slice(5), 0.1, 50)],
-)
-def test_an_actors_unit_of_violation_follows_its_earliest_transitions_alone(costly, share, unit):
+@pytest.mark.parametrize(("costly", "size", "unit"), [(slice(50, None), 1, 50), (slice(5), 2, 10), (slice(0), 1, 0)])
+def test_a_costs_unit_is_its_typical_discounted_sum(costly, size, unit):
     violations = torch.zeros(100, 1)
-    violations[costly] = 1
+    violations[costly] = size
     columns = {"stage_cost": torch.ones(100), "violation_cost": violations, "discount": torch.full([100], 0.99)}
     sample = TensorDict(columns | {"terminated": torch.zeros(100, dtype=torch.bool)}, [100])
-    assert cost_units(sample, share).tolist() == pytest.approx([100, unit], rel=1e-4)
+    assert cost_units(sample).tolist() == pytest.approx([100, unit], rel=1e-4)
 
 
 def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():
@@ -205,27 +200,27 @@ def test_it_trains_and_scores_on_the_real_simulator(arena_run, tmp_path, task):
         "loss.budget=null",
     ]
     run = rsq.fit("simulator/finetune", [*short, f"train.start_from={arena_run}", f"env.id={task}"], tmp_path)
-    (score,) = Run(run).scores()
+    (score,) = scores_of(Run(run))
     assert (score["env"], score["per_episode"]["frames"]) == (task, [1000])
     assert not torch.equal(weights(run), weights(arena_run))
 
 
-def test_small_batches_get_longer_rounds_of_the_same_copies_and_pace_but_not_with_an_actor():
-    def rounds(batch, traits):
-        schedule = Schedule(Train(frames=10**6, frames_per_update=10, batch=batch), 8, 1, traits)
-        return schedule.copies, schedule.steps, schedule.updates
+def test_small_batches_get_longer_rounds_of_as_many_environments_but_not_with_an_actor():
+    def rounds(batch, has_actor):
+        schedule = Schedule(Train(frames=10**6, frames_per_update=10, batch=batch), 8, 1, 0, has_actor)
+        return schedule.num_envs, schedule.steps, schedule.updates
 
-    assert rounds(1024, Traits()) == rounds(128, Traits(axes=1)) == (8, 40, 32)
-    assert rounds(128, Traits()) == (8, 120, 96)
+    assert rounds(1024, False) == rounds(128, True) == (8, 40, 32)
+    assert rounds(128, False) == (8, 120, 96)
 
 
-@pytest.mark.parametrize(("bold", "boldest"), [(True, 0.3), (False, 0.4)])
-def test_a_focus_keeps_near_the_steered_weight_and_opens_bolder_ones_as_training_closes(bold, boldest):
-    schedule = Schedule(Train(frames=1000, frames_per_update=10), 8, 1, Traits(axes=1))
-    weights = Weights(weight_at(torch.tensor([0.4])), schedule, True, 0.8, bold)
-    draws = torch.linspace(0, 1, 1000)[:, None]
+def test_a_focus_keeps_near_the_agents_weight_and_opens_lower_ones_as_training_closes(arena_run):
+    agent, train = load_agent(Run.open(arena_run)), Train(frames=1000, frames_per_update=10, focus=0.8)
+    agent.weight.copy_(weight_at(torch.tensor([0.4])))
+    schedule = Schedule(train, 8, 1, 0, True)
+    weights, draws = RiskWeights(agent, schedule, train), torch.linspace(0, 1, 1000)[:, None]
     schedule.frames = 500
-    places = place_of(weights(draws))
-    assert places.min() == pytest.approx(boldest) and places.max() > 0.99 and (places < 0.501).float().mean() > 0.8
+    levels = level_of(weights(draws))
+    assert levels.min() == pytest.approx(0.3) and levels.max() > 0.99 and (levels < 0.501).float().mean() > 0.8
     schedule.frames = 1000
     assert weights(draws).min() == 0

@@ -19,14 +19,14 @@ import scipy.stats
 import torch
 import valves
 from lightning import Callback
-from toys import QUICK, Bandit
+from toys import QUICK, Bandit, scores_of
 from valves import Gentle
 
 import rsq
 from rsq.envs.actions import Actions
 from rsq.envs.seeds import RANGE, Purpose, episode_seeds
 from rsq.recipe import dump_recipe, load_recipe
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.verdict import BROKEN, KEPT, NOT_CONFIRMED, NOT_KNOWN, OPEN, PROVISIONAL
 
 SHORT = [*QUICK, "train.frames=200", "train.frames_per_update=40", "network.hidden=16", "loss.budget=1"]
@@ -38,7 +38,7 @@ pytestmark = pytest.mark.usefixtures("command")
 def fit(command, name, *overrides):
     result = command("fit", "rho095", *SETTLED, f"env.id=valves:{name}", *overrides, "--out", "run")
     assert result.code == 0, result.err
-    return Run("run").scores()[0] if Run("run").scores() else None, result
+    return scores_of(Run("run"))[0] if scores_of(Run("run")) else None, result
 
 
 def everywhere(command):
@@ -47,7 +47,7 @@ def everywhere(command):
     on_page = Path("report.html").read_text().split('data-verdict="')[1].partition('"')[0]
     validation, policy = Run("run").info()["validation"], rsq.load_policy("run", unsafe=True)
     assert validation["met"] == (validation["verdict"] == KEPT)
-    saved = Run("run").scores()[0]["budget"]["verdict"]
+    saved = scores_of(Run("run"))[0]["budget"]["verdict"]
     return {validation["verdict"], saved, row["verdict"], on_page, policy.verdict["verdict"]}
 
 
@@ -71,7 +71,7 @@ def kept(trained, command):
 
 
 def test_a_sound_environment_with_a_worst_cost_is_kept_everywhere(command, kept):
-    (score,) = kept.scores()
+    (score,) = scores_of(kept)
     assert everywhere(command) == {KEPT} and score["budget"]["provided"] == score["budget"]["remarks"] == []
     assert len(set(score["per_episode"]["seed"])) == score["episodes"] == score["distinct"]
     assert score["intervals"]["cost_cvar95"] == score["budget"]["interval"]
@@ -364,7 +364,7 @@ def test_a_few_bad_episodes_withdraw_it_too_and_new_seeds_do_not_wipe_them_out(c
     monkeypatch.setattr(Gentle, "harm", lambda self, _: 0.5 if self.np_random_seed in unlucky else 0.04 * self.pressure)
     assert rsq.evaluate("run", seeds=[77], episodes=250)["budget"]["verdict"] == OPEN
     assert everywhere(command) == {NOT_CONFIRMED}
-    again = rsq.evaluate("run", seeds=[78], episodes=kept.scores()[0]["episodes"] + 10)
+    again = rsq.evaluate("run", seeds=[78], episodes=scores_of(kept)[0]["episodes"] + 10)
     assert rsq.judge(again["per_episode"]["cost"], budget=1, worst_cost=3)["verdict"] == KEPT
     assert again["budget"]["verdict"] == OPEN
 
@@ -383,7 +383,7 @@ class Flattering(Bandit):
 def test_a_choice_that_fresh_episodes_break_gives_way_to_a_safer_one_on_other_episodes(command):
     words = [*QUICK, "env.id=test_verdict:Flattering", "train.frames=700", "loss.budget=5", "eval.seconds=1e6"]
     result = command("fit", "rho095", *words, "env.worst_cost=30", "env.independent=true", "--out", "run")
-    (score,), validation = Run("run").scores(), Run("run").info()["validation"]
+    (score,), validation = scores_of(Run("run")), Run("run").info()["validation"]
     assert "Budget 5: broken" in result.err and "Trying the weight" in result.err
     assert (score["seeds"], validation["return"], everywhere(command)) == ([1, 2, 3, 4, 6], 7, {KEPT})
     assert rsq.load_policy("run")(0) == rsq.load_policy("run", budget=5)(0) == 2
@@ -431,7 +431,7 @@ def test_the_policy_and_its_export_carry_the_verdict(command, kept):
     verdict = rsq.load_policy("run").verdict
     assert exported(command) == verdict
     assert (verdict["verdict"], verdict["budget"], verdict["provided"], verdict["worst_cost"]) == (KEPT, 1, [], 3)
-    assert (verdict["conditions"]["id"], verdict["digest"]) == ("valves:Gentle", kept.scores()[0]["policy"])
+    assert (verdict["conditions"]["id"], verdict["digest"]) == ("valves:Gentle", scores_of(kept)[0]["policy"])
 
 
 def test_another_budget_has_only_the_verdict_that_it_has_earned(command, kept):
@@ -463,7 +463,7 @@ def test_an_unfinished_run_is_played_but_not_shipped_and_its_score_does_not_outl
                 rsq.load_policy("run")
 
     rsq.fit("rho095", [*SHORT, "env.id=valves:Gentle", "eval.episodes=1"], "run", callbacks=[Impatient()])
-    assert Run("run").scores()[0]["episodes"] == 5 and rsq.load_policy("run").verdict["finished"]
+    assert scores_of(Run("run"))[0]["episodes"] == 5 and rsq.load_policy("run").verdict["finished"]
 
 
 def test_a_policy_refuses_what_it_was_not_trained_for():

@@ -12,13 +12,13 @@ from pathlib import Path
 import pytest
 from lightning import Callback
 from test_runs import PROCESSES, ROUND, in_another_process, signal_at
-from toys import TINY
+from toys import TINY, scores_of
 from wandb_files import wandb_records
 from wandb_server import Server
 
 import rsq
 from rsq.recipe import load_recipe
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.study.sweep.plan import plan
 
 SETTINGS = ["env.id=toys:Noise-v0", *TINY, "train.frames=400", "wandb.mode=auto", "train.checkpoint_seconds=0"]
@@ -92,14 +92,16 @@ def test_after_a_login_a_fit_and_a_comparison_reach_the_server(server):
     assert code == 0 and f"W&B: {server.url}/me/rsq/runs/" in errors and "offline" not in errors
     assert (logged["project"], logged["displayName"], logged["exit_code"]) == ("rsq", "run", 0)
     assert json.loads(logged["config"])["loss"]["value"] == run.settings()["loss"]
-    assert rows_of(logged) == run.metrics() and logged["summary"]["eval/return_mean"] == run.scores()[0]["return_mean"]
+    assert (
+        rows_of(logged) == run.metrics() and logged["summary"]["eval/return_mean"] == scores_of(run)[0]["return_mean"]
+    )
 
     code, errors = rsq_as_user(["compare", "run", "--wandb"], WANDB_PROJECT="mine")
     (compared,) = (each for each in server.runs.values() if each is not logged)
     assert code == 0 and (compared["project"], compared["displayName"], compared["exit_code"]) == ("mine", "compare", 0)
     (row,) = compared["history"]
     table = json.loads(server.files[f"/upload/{row['table']['path']}"])
-    assert table["data"][0][table["columns"].index("return_mean")] == run.scores()[0]["return_mean"]
+    assert table["data"][0][table["columns"].index("return_mean")] == scores_of(run)[0]["return_mean"]
     assert server.files[f"/upload/{row['curves']['path']}"].startswith(b"\x89PNG")
 
 

@@ -65,3 +65,8 @@ def nested():
 gym.register("Bandit-v0", Bandit)
 gym.register("Noise-v0", Noise, max_episode_steps=10)
 gym.register("Nested-v0", nested, max_episode_steps=10)
+
+
+def scores_of(run):
+    """As `rsq eval --json` gives them."""
+    return [score.to_data() for score in run.scores()]

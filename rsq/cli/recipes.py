@@ -7,7 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 from rsq.cli.arguments import add_command, add_recipe
-from rsq.errors import say
+from rsq.errors import InputError, say
 
 
 def add_commands(commands: Any) -> None:
@@ -21,17 +21,17 @@ def add_commands(commands: Any) -> None:
 
 def check(options: Namespace) -> None:
     """Print a recipe with every option resolved, or try out its environment."""
-    from rsq.recipe import dump_recipe, load_recipe
+    from rsq.recipe import load_recipe
 
     recipe = load_recipe(options.recipe, options.overrides, on_borrowed_budget=_warn)
     if not options.play:
-        print(dump_recipe(recipe), end="")
+        print(_as_it_would_run(recipe), end="")
         return
-    from rsq.envs.tour import tour
+    from rsq.envs.dry_run import dry_run
     from rsq.losses.penalised import constraints_of
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
-        report = tour(recipe.env.costing(constraints_of(recipe.loss)))
+        report = dry_run(recipe.env.costing(constraints_of(recipe.loss)))
     for title, line in report.items():
         print(f"{title:{max(map(len, report))}}  {line}")
 
@@ -50,6 +50,18 @@ def schema(options: Namespace) -> None:
 
     _import_all(options.modules)
     print(json.dumps(recipe_schema(), indent=1))
+
+
+def _as_it_would_run(recipe: Any) -> str:
+    from rsq.recipe import dump_recipe
+    from rsq.recipe.presets import resolved
+
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # an environment may print
+            return dump_recipe(resolved(recipe))
+    except InputError as error:
+        say(f"Warning: only the keys that were given are shown, since the rest depend on the environment. {error}")
+        return dump_recipe(recipe, only_given=True)
 
 
 def _warn(refusal: str) -> None:

@@ -67,7 +67,7 @@ def fit(options: Namespace) -> None:
     """Train a policy, and score it."""
     run = _opened(rsq.fit(options.recipe, options.overrides, options.out, resume=options.resume))
     from rsq.evaluation.report import print_scores
-    from rsq.evidence.digest import current_scores
+    from rsq.runs.evidence.digest import current_scores
 
     print_scores(current_scores(run))
     print(f"\nThe run is in {run.path}")
@@ -79,6 +79,7 @@ def evaluate(options: Namespace) -> int:
     options.settle |= options.check and options.episodes is None
     from rsq.evaluation.report import print_scores
     from rsq.recipe.load import arguments_of
+    from rsq.verdict.score import Score
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
         given = _given(options, "env seeds episodes trust budget settle worst_cost independent")
@@ -86,7 +87,7 @@ def evaluate(options: Namespace) -> int:
     if options.json:
         print(json.dumps(score))
     else:
-        print_scores([score])
+        print_scores([Score.from_data(score)])
     verdict = (score["budget"] or {"verdict": "the run has no budget"})["verdict"]
     if failed := options.check and verdict != KEPT:
         say(f"rsq: the check failed: {verdict}.")
@@ -112,7 +113,7 @@ def frontier(options: Namespace) -> None:
             episodes = SURVEY if options.episodes is None else options.episodes
             frontiers = [measure_frontier(run, options.env, episodes, options.trust)]
     if options.json:
-        print(json.dumps([point for each in frontiers for point in each.points]))
+        print(json.dumps([point.to_data() for each in frontiers for point in each.points]))
     else:
         for each in frontiers:
             print_frontier(each)
@@ -127,7 +128,7 @@ def render(options: Namespace) -> None:
     """Record an episode as a GIF."""
     for run in options.runs:
         _opened(run)
-    from rsq.digits import number
+    from rsq.console.digits import number
     from rsq.study.render import render
 
     with contextlib.redirect_stdout(sys.stderr):  # an environment may print
@@ -158,7 +159,7 @@ def _given(options: Namespace, names: str) -> dict[str, Any]:
 
 def _opened(path: str | Path) -> Any:
     """Call it before the slow imports, so that a wrong folder is refused at once."""
-    from rsq.run import Run
+    from rsq.runs.folder import Run
 
     return Run.open(path)
 

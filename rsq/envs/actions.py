@@ -1,4 +1,4 @@
-"""An environment's actions as a list of choices and some real-valued axes, in a form that needs no environment."""
+"""An action space as a list of discrete actions and some continuous values, in a form that needs no environment."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rsq.errors import InputError
 
-MAX_CHOICES, MAX_AXES = 1024, 1024
+MAX_DISCRETE, MAX_DIMENSIONS = 1024, 1024
 FEW = 32  # combinations. A Box of whole numbers that has more gets an actor, whose commands are rounded
 
 
@@ -31,10 +31,10 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Actions:
-    """An action is a choice, which is a row of `table` [choices, entries], and `axes` values from -1 to 1.
+    """An action is a discrete one, which is a row of `table` [actions, entries], and `continuous` values from -1 to 1.
 
-    The row fills the listed `parts`. The axes fill the free ones, between their `limits` [2, axes]. `nesting` is the
-    action's dicts and tuples, with the index of a part in place of each array.
+    The row fills the listed `parts`. The continuous values fill the free ones, within `limits` [2, dimensions].
+    `nesting` is the action's dicts and tuples, with the index of a part in place of each array.
     """
 
     parts: tuple[Part, ...]
@@ -44,7 +44,7 @@ class Actions:
 
     @classmethod
     def of(cls, space: Space[Any], grid: int | None) -> Self:
-        """With a `grid`, a Box is listed too, at so many evenly spaced values along each axis."""
+        """With a `grid`, a Box is listed too, at so many evenly spaced values along each dimension."""
         found: list[tuple[str, Space[Any]]] = []
         listed: list[Any] = []
         free: list[Any] = []
@@ -56,16 +56,16 @@ class Actions:
             is_free = isinstance(each, spaces.Box) and grid is None and many
             parts.append(Part(name, tuple(each.shape or ()), np.dtype(each.dtype).name, is_free))
             (free if is_free else listed).extend((*entry, whole) for entry in entries)
-        if (total := math.prod(count for _, _, count, _ in listed)) > MAX_CHOICES:
+        if (total := math.prod(count for _, _, count, _ in listed)) > MAX_DISCRETE:
             gridded = grid and any(isinstance(each, spaces.Box) for _, each in found)
             raise InputError(
                 f"The action space {space} makes a grid of {f'{total:,}' if total < 1e15 else 'too many'} actions; "
-                f"the limit is {MAX_CHOICES:,}. "
-                + (f"Lower env.grid (now {grid} values per axis), or set env.grid=null for an actor. " * bool(gridded))
+                f"the limit is {MAX_DISCRETE:,}. "
+                + (f"Lower env.grid from {grid}, or set env.grid=null for an actor. " if gridded else "")
                 + "A wrapper can offer fewer."
             )
-        if len(free) > MAX_AXES:
-            raise InputError(f"The action space has {len(free):,} real-valued axes; the limit is {MAX_AXES:,}.")
+        if len(free) > MAX_DIMENSIONS:
+            raise InputError(f"The action space has {len(free):,} dimensions; the limit is {MAX_DIMENSIONS:,}.")
         values = [np.linspace(*entry).round() if whole else np.linspace(*entry) for *entry, whole in listed]
         table = np.stack(np.meshgrid(*values, indexing="ij"), -1).reshape(total, -1) if values else np.zeros((1, 0))
         limits = np.array([entry[:2] for entry in free], np.float64).reshape(-1, 2).T
@@ -73,7 +73,7 @@ class Actions:
 
     @classmethod
     def listing(cls, commands: NDArray[Any]) -> Self:
-        """One of `commands` [choices, ...]."""
+        """One of `commands` [actions, ...]."""
         part = Part("action", commands.shape[1:], commands.dtype.name)
         return cls((part,), commands.reshape(len(commands), -1).astype(np.float64), np.zeros((2, 0)))
 
@@ -81,35 +81,35 @@ class Actions:
         return len(self.table)
 
     @property
-    def axes(self) -> int:
+    def dimensions(self) -> int:
         return self.limits.shape[1]
 
     @cached_property
     def columns(self) -> list[slice]:
-        """Where each part lies, within the table or the axes."""
+        """Where each part lies, within the table or the continuous values."""
         ends, found = [0, 0], []
         for part in self.parts:
             found.append(slice(ends[part.free], ends[part.free] + part.size))
             ends[part.free] += part.size
         return found
 
-    def command(self, choice: int, axes: NDArray[Any] | None = None) -> Any:
+    def command(self, discrete: int, continuous: NDArray[Any] | None = None) -> Any:
         """What `env.step` takes: an int for Discrete, a new array for other spaces, and dicts and tuples of those."""
         arrays = []
         for part, columns in zip(self.parts, self.columns, strict=True):
             if part.free:
-                assert axes is not None
+                assert continuous is not None
                 low, high = self.limits[:, columns]
-                values = np.minimum(low + (high - low) * (0.5 + 0.5 * axes[columns]), high)
+                values = np.minimum(low + (high - low) * (0.5 + 0.5 * continuous[columns]), high)
                 values = values if part.dtype.startswith("float") else values.round()
             else:
-                values = self.table[choice, columns]
+                values = self.table[discrete, columns]
             is_int = not (part.shape or part.dtype.startswith("float"))
             arrays.append(int(values[0]) if is_int else values.astype(part.dtype).reshape(part.shape))
         return _filled(self.nesting, arrays)
 
     def allowed(self, mask: Any) -> NDArray[np.bool_]:
-        """The choices that `mask` allows. It has a flag for each value of each entry in turn, or for each choice."""
+        """The discrete actions that `mask` allows. It flags each value of each entry in turn, or each action."""
         try:
             arrays = [np.asarray(each, np.float64).ravel() for each in _arrays(mask, self.nesting)]
             flags = np.concatenate(arrays)
@@ -133,7 +133,7 @@ class Actions:
 
     @cached_property
     def _flags(self) -> tuple[NDArray[Any], int]:
-        """The flags [choices, entries] that each choice needs, and how many there are."""
+        """The flags [actions, entries] that each discrete action needs, and how many there are."""
         places, width = np.zeros(self.table.shape, np.int64), 0
         for entry, column in enumerate(self.table.T):
             values, index = np.unique(column, return_inverse=True)
@@ -156,8 +156,10 @@ class Actions:
         return own == others and all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
 
     def __str__(self) -> str:
-        first, last = self.command(0, -np.ones(self.axes)), self.command(len(self) - 1, np.ones(self.axes))
-        kinds = [f"{len(self)} actions"] * (len(self) > 1 or not self.axes) + [f"{self.axes} axes"] * bool(self.axes)
+        first = self.command(0, -np.ones(self.dimensions))
+        last = self.command(len(self) - 1, np.ones(self.dimensions))
+        kinds = [f"{len(self)} actions"] if len(self) > 1 or not self.dimensions else []
+        kinds += [f"{self.dimensions} continuous dimensions"] if self.dimensions else []
         return " ".join(f"{' with '.join(kinds)} from {first} to {last}".split())
 
 
@@ -200,7 +202,7 @@ def _entries(space: Space[Any], grid: int | None) -> list[tuple[float, float, in
         case spaces.MultiBinary():
             return [(0, 1, 2)] * math.prod(space.shape)
         case spaces.Box() if space.is_bounded() and max(-float(space.low.min()), float(space.high.max())) < 1e18:
-            whole, most = space.low.dtype.kind != "f", grid or MAX_CHOICES
+            whole, most = space.low.dtype.kind != "f", grid or MAX_DISCRETE
             ends = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
             return [(low, high, int(min(most, high - low + 1)) if whole or low == high else most) for low, high in ends]
         case spaces.Box():

@@ -3,21 +3,23 @@
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import MappingProxyType
 from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 from pydantic import Field, NonNegativeFloat, PrivateAttr
 
-from rsq.envs.defaults import Defaults, Traits
 from rsq.errors import InputError
 from rsq.hints import Array, Spaces
 from rsq.registry import Options
 
+GRID = 3
+"""The usual number of values along each dimension, where a Box of actions is made a list."""
 IDLE = -1
-"""The choice that leaves a copy whose episode is over as it is."""
+"""The discrete action that leaves a copy whose episode is over as it is."""
 
 Integers: TypeAlias = "Sequence[int] | Array"
-Copies = Annotated[int, Field(ge=1, le=65_536, description="The most copies that are stepped together.")]
+Copies = Annotated[int, Field(ge=1, le=65_536, description="The most parallel environments.")]
 Repeat = Annotated[int, Field(ge=1, le=10_000, description="Steps that each action is held for.")]
 FeaturesName = Annotated[str, Field(description="What the network is told of an observation.")]
 
@@ -43,9 +45,9 @@ class Batch(Protocol):
 
     spaces: Spaces
     observations: Array
-    """The current flat observations [count, readings], updated in place."""
+    """The current flat observations [count, values], updated in place."""
     masks: "Array | None"
-    """The choices that are allowed now [count, choices], updated in place; None if there can be no mask."""
+    """The discrete actions that are allowed now [count, actions], updated in place; None if there can be no mask."""
     sole: bool
     """Whether it is the only instance, which training, validation and scoring take turns on."""
 
@@ -56,13 +58,24 @@ class Batch(Protocol):
     def reset(self, rows: Integers, seeds: Integers) -> None:
         """Start an episode in each of `rows`."""
 
-    def step(self, choices: Array, axes: "Array | None" = None) -> Step:
-        """Take one decision in each copy: a choice of `spaces.actions` or IDLE, and any `axes` [count, axes]."""
+    def step(self, discrete: Array, continuous: "Array | None" = None) -> Step:
+        """Take one decision in each: a `discrete` action [count] or IDLE, and any `continuous` [count, dimensions]."""
 
     def state(self) -> list[Array]:
         """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
 
     def close(self) -> None: ...
+
+
+class View(Protocol):
+    """What draws episodes."""
+
+    MOST_SCENES: float
+
+    def snapshot(self, batch: Any, row: int) -> Any:
+        """The scene of one environment of `batch`, as it is now."""
+
+    def write_gif(self, films: Sequence[Any], env_id: str, seed: int, out: Path) -> None: ...
 
 
 @dataclass
@@ -87,6 +100,8 @@ class Environment(Options):
     ids: ClassVar[str] = ""
     """For a family: a pattern that its ids start with."""
     default_frames: ClassVar[int] = 100_000
+    counted: ClassVar[tuple[str, ...]] = ()
+    """The counts of `rsq.envs.counts` that its scores always give. Others are given if they are ever above zero."""
     thread_safe: ClassVar[bool] = False
     """Whether it may be stepped outside the thread that built it."""
     of_the_agent: ClassVar[set[str]] = {"count", "action_repeat", "features", "ramps", "history", "grid", "fast"}
@@ -98,7 +113,7 @@ class Environment(Options):
     action_repeat: Repeat = 1
     features: FeaturesName = "normalised"
     ramps: bool = True
-    """Whether each standardised reading is also given as ramps between its own quantiles, which resolve rare values."""
+    """Whether each real value of an observation also gets a piecewise-linear encoding, which resolves rare values."""
     history: int = Field(default=0, ge=0, le=32)
     """Earlier decisions whose observations and actions the network also sees, as when sensors hide a velocity."""
     worst_cost: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
@@ -112,6 +127,11 @@ class Environment(Options):
     def extremes(self) -> Extremes:
         """Of all the episodes that were played since it was `opened`."""
         return self._extremes
+
+    @property
+    def cost_keys(self) -> tuple[str, ...]:
+        """The entries of a step's `info` that hold its costs."""
+        return ("cost",)
 
     def most_cost(self) -> float | dict[str, float] | None:
         """The `worst_cost` that the user gave, or else the one that follows from the task."""
@@ -159,13 +179,16 @@ class Environment(Options):
         """These options, with copies that can `render`."""
         return self
 
-    def view(self) -> Any:
-        """What draws an episode, if anything can: it has `snapshot(batch, row)` and `write_gif(films, ...)`."""
+    def view(self) -> View | None:
+        """What draws an episode, if not the environment's own `render`."""
         return None
 
-    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
-        """The pace of a run of `frames`, and whatever else suits this environment better than the recipe's default."""
-        return {"train": {"frames_per_update": 4}}
+    def presets(self, spaces: "Spaces | None") -> list[str] | None:
+        """The names of its presets, of which a later one wins; None if they depend on `spaces` and those are None."""
+        if spaces is None:
+            return None
+        chosen = ["continuous" if spaces.actions.dimensions else "discrete"]
+        return [*chosen, "images"] if spaces.pixels else chosen
 
     def models(self) -> str | None:
         """The id of the environment that this one stands in for."""

@@ -9,9 +9,9 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Iterator
-from unittest import mock
 
 from rsq.errors import InputError
+from rsq.system.patching import replaced, with_variables
 
 VARIABLE = "MUJOCO_GL"
 BACKENDS = ("egl", "osmesa", "glfw") if sys.platform == "linux" else ("glfw",)
@@ -63,7 +63,7 @@ def if_needed() -> Iterator[None]:
         yield
         return
     # Gymnasium's half-built viewer raises again when it is deleted.
-    with mock.patch.dict(os.environ, {VARIABLE: "disable"}), mock.patch("sys.unraisablehook", lambda _: None):
+    with with_variables(**{VARIABLE: "disable"}), replaced(sys, "unraisablehook", lambda _: None):
         try:
             yield
             return

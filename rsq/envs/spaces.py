@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from rsq.envs.actions import Actions
 from rsq.errors import InputError
 
+LEAST_SIDE = 8  # pixels, of an image
+
 
 class Leaf(NamedTuple):
     """One array of an observation, at `path` within its Dicts and Tuples.
@@ -34,12 +36,26 @@ class Leaf(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def image(self) -> tuple[int, int, int, int] | None:
+        """If it is an image: its leading channels, rows, columns and trailing channels.
+
+        The rows and columns are the two neighbouring dimensions that hold most.
+        """
+        if self.dtype != "uint8" or not 2 <= len(self.shape) <= 4:
+            return None
+        first = max(range(len(self.shape) - 1), key=lambda index: min(self.shape[index : index + 2]))
+        rows, columns, *trailing = self.shape[first:]
+        if min(rows, columns) < LEAST_SIDE:
+            return None
+        return math.prod(self.shape[:first]), rows, columns, math.prod(trailing)
+
 
 @dataclass(frozen=True, eq=False)
 class Spaces:
     """The `leaves` of an observation, and the `actions`.
 
-    The readings in `unused` are always zero here, though not in the environment that this one models.
+    The values in `unused` are always zero here, though not in the environment that this one models.
     """
 
     leaves: tuple[Leaf, ...]
@@ -48,27 +64,32 @@ class Spaces:
 
     @classmethod
     def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int | None) -> Self:
-        """Describe Gymnasium spaces. With a `grid`, a Box of actions is a list of so many values along each axis."""
+        """Describe Gymnasium spaces. With a `grid`, a Box of actions is listed at so many values in each dimension."""
         return cls(tuple(_leaves(observation_space, ())), Actions.of(action_space, grid))
 
     @property
-    def readings(self) -> int:
+    def observation_size(self) -> int:
         return sum(leaf.size for leaf in self.leaves)
 
     @property
+    def pixels(self) -> int:
+        """The values in an observation's images."""
+        return sum(leaf.size for leaf in self.leaves if leaf.image)
+
+    @property
     def dtype(self) -> np.dtype[Any]:
-        """The float type that holds every reading exactly."""
+        """The float type that holds every value exactly."""
         return np.result_type(np.float32, *(leaf.dtype for leaf in self.leaves if not leaf.categories))
 
     def flatten(self, observation: Any) -> NDArray[np.float64]:
-        """One observation as a vector [readings]. Raises InputError if it does not fit its space."""
-        return self.write(observation, np.empty(self.readings))
+        """One observation as a vector [values]. Raises InputError if it does not fit its space."""
+        return self.write(observation, np.empty(self.observation_size))
 
-    def write(self, observation: Any, readings: NDArray[Any]) -> NDArray[Any]:
-        """As `flatten`, into `readings`."""
+    def write(self, observation: Any, flat: NDArray[Any]) -> NDArray[Any]:
+        """As `flatten`, into `flat`."""
         for leaf, place in self._places:
-            _write(leaf, observation, readings[place])
-        return readings
+            _write(leaf, observation, flat[place])
+        return flat
 
     @cached_property
     def _places(self) -> list[tuple[Leaf, slice]]:
@@ -92,7 +113,7 @@ class Spaces:
         return f"{leaves} and {self.actions}"
 
 
-def _write(leaf: Leaf, observation: Any, readings: NDArray[Any]) -> None:
+def _write(leaf: Leaf, observation: Any, flat: NDArray[Any]) -> None:
     try:
         for key in leaf.path:
             observation = observation[key]
@@ -102,18 +123,18 @@ def _write(leaf: Leaf, observation: Any, readings: NDArray[Any]) -> None:
         raise InputError(f"{leaf.name} is missing or is not numeric ({type(error).__name__}: {error})") from None
     if values.shape != leaf.shape:
         raise InputError(f"{leaf.name} has shape {values.shape}, but its space has shape {leaf.shape}")
-    readings[:] = values.ravel()
-    if values.dtype.kind == "f" and np.count_nonzero(finite := np.isfinite(readings)) < len(readings):
-        raise InputError(_not_finite(leaf, readings, np.flatnonzero(~finite)))
-    for value, (first, count) in zip(readings.tolist(), leaf.categories, strict=True) if leaf.categories else ():
+    flat[:] = values.ravel()
+    if values.dtype.kind == "f" and np.count_nonzero(finite := np.isfinite(flat)) < len(flat):
+        raise InputError(_not_finite(leaf, flat, np.flatnonzero(~finite)))
+    for value, (first, count) in zip(flat.tolist(), leaf.categories, strict=True) if leaf.categories else ():
         if not first <= value < first + count or value % 1:
             raise InputError(f"{leaf.name} holds {value:g}, but its space runs from {first} to {first + count - 1}")
 
 
-def _not_finite(leaf: Leaf, readings: NDArray[Any], places: NDArray[Any]) -> str:
-    index, value = [int(each) for each in np.unravel_index(places[0], leaf.shape)], readings[places[0]]
+def _not_finite(leaf: Leaf, flat: NDArray[Any], places: NDArray[Any]) -> str:
+    index, value = [int(each) for each in np.unravel_index(places[0], leaf.shape)], flat[places[0]]
     where = f" at index {', '.join(map(str, index))} ({leaf.name}{index})" if index else ""
-    others = f", and {len(places) - 1} more of its readings are not finite" if len(places) > 1 else ""
+    others = f", and {len(places) - 1} more of its values are not finite" if len(places) > 1 else ""
     return f"{leaf.name} holds {'NaN' if np.isnan(value) else value}{where}{others}"
 
 

@@ -54,8 +54,8 @@ class Witness:
                 start = zlib.crc32(self.observations[row])
                 self._traces[int(self._seeds[row])] = Trace(start, start)
 
-    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
-        step = self.batch.step(choices, axes)
+    def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
+        step = self.batch.step(discrete, continuous)
         self._frames += step.frames
         for key, cost in (step.costs or {SOLE: step.cost}).items():
             self._totals[key] = self._totals.get(key, 0) + cost

@@ -4,24 +4,26 @@ import contextlib
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from rsq.cpu import cores, one_thread
 from rsq.envs import Environment
 from rsq.errors import InputError, WriteFailed, say
 from rsq.evaluation.places import batch_for, place_of
 from rsq.evaluation.player import Player
 from rsq.evaluation.scoring import Scorer, watch
 from rsq.evaluation.survey import LEAST_SURVEY, survey
-from rsq.evidence import Evidence
-from rsq.frontier import Frontier
 from rsq.policy import load_agent
 from rsq.policy.agent import Agent
 from rsq.policy.release import judge_of
 from rsq.recipe.protocol import Eval
 from rsq.registry import OptionError, validate
-from rsq.run import Run
-from rsq.verdict import MOST_EPISODES, Budget, Score
+from rsq.runs.evidence import Evidence
+from rsq.runs.folder import Run
+from rsq.runs.frontier import Frontier
+from rsq.system.cpu import cores, one_thread
+from rsq.verdict import MOST_EPISODES, Budget
+from rsq.verdict.score import Score
 
 
 def evaluate(
@@ -36,7 +38,7 @@ def evaluate(
     kwargs: Mapping[str, Any] | None = None,
     worst_cost: Budget | None = None,
     independent: bool | None = None,
-) -> Score:
+) -> dict[str, Any]:
     """Score the policy in the folder `run` on `episodes` episodes for each of `seeds`: by default, 20 for each of 5.
 
     `env` is as for `rsq.fit`; by default it is the recipe's `eval.env`, or else the training environment. With
@@ -67,7 +69,7 @@ def evaluate(
         score = Scorer(agent, evidence, cores())(place, protocol, seconds=math.inf if settle else 0)
     with _saving():
         evidence.keep(score, judge, at_own_budget=budget is None)
-    return score
+    return score.to_data()
 
 
 def measure_frontier(run: Run, env: Any, episodes: int, trust: bool) -> Frontier:
@@ -82,11 +84,13 @@ def measure_frontier(run: Run, env: Any, episodes: int, trust: bool) -> Frontier
         place.env.costing(agent.constraints).opened() as opened,
         validating(agent, opened, run.settings()["seed"], cores(), lambda: None) as player,
     ):
-        identity = watch(place, opened, player.batch, evidence)
+        task = watch(place, opened, player.batch, evidence)
         frontier = survey(player, lambda _: episodes)
     with _saving():
         run.keep_frontier(frontier)
-        evidence.note_episodes([point | identity for point in frontier.points], judge)
+        evidence.note_episodes(
+            [replace(point, same_as=task.same_as, conditions=task.conditions) for point in frontier.points], judge
+        )
     return frontier
 
 

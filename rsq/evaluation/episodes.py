@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from rsq.envs.aimless import at_random
 from rsq.envs.base import IDLE, Batch, Step
 from rsq.envs.counts import counts
+from rsq.envs.random_policy import at_random
 from rsq.policy.agent import Agent
 from rsq.verdict import keyed
 
@@ -34,25 +34,36 @@ def play(
     weights = agent.weight[None] if weights is None else torch.as_tensor(weights).float().reshape(len(seeds), -1)
     weights = weights.expand(len(seeds), len(agent.weight))
     names = columns(agent.constraints)[1:]
-    history, random = agent.inputs.no_history(len(batch.observations)), np.random.default_rng(seeds[0])
     totals = np.zeros((len(names), len(seeds)))
     episodes = dict(zip(names, totals, strict=True))
-    playing = np.full(len(batch.observations), -1)  # the episode in each copy
+    num_envs = len(batch.observations)
+    memory = agent.inputs.blank_memory(num_envs)
+    random = np.random.default_rng(seeds[0])
+    playing = np.full(num_envs, -1)  # the episode in each environment
     started = 0
     while started < len(seeds) or (playing >= 0).any():
+        # Start episodes in the environments that are free.
         free = np.flatnonzero(playing < 0)[: len(seeds) - started]
         if len(free):
             playing[free] = started + np.arange(len(free))
+            started += len(free)
             batch.reset(free, seeds[playing[free]])
-            started, history[free] = started + len(free), 0
+            memory.forget(free)
+
+        # Decide in those that are playing.
         rows = np.flatnonzero(playing >= 0)
-        choices, axes = np.full(len(playing), IDLE), np.zeros((len(playing), agent.spaces.actions.axes), np.float32)
-        own, masks = weights[playing[rows]], None if batch.masks is None else torch.from_numpy(batch.masks[rows])
-        readings = torch.from_numpy(batch.observations[rows])
-        choices[rows], axes[rows], history[rows] = agent.act(readings, history[rows], own.nan_to_num(), masks)
-        if len(aimless := rows[own[:, 0].isnan().numpy()]):
-            choices[aimless], axes[aimless] = (each[aimless] for each in at_random(batch, aimless, random))
-        step = batch.step(choices, axes)
+        own = weights[playing[rows]]
+        masks = None if batch.masks is None else torch.from_numpy(batch.masks[rows])
+        observations = torch.from_numpy(batch.observations[rows])
+        discrete = np.full(num_envs, IDLE)
+        continuous = np.zeros((num_envs, agent.spaces.actions.dimensions), np.float32)
+        discrete[rows], continuous[rows], later = agent.act(observations, memory.of(rows), own.nan_to_num(), masks)
+        memory.write(rows, later)
+        if len(uniform := rows[own[:, 0].isnan().numpy()]):
+            discrete[uniform], continuous[uniform] = (each[uniform] for each in at_random(batch, uniform, random))
+
+        # Step, and add to their totals.
+        step = batch.step(discrete, continuous)
         # The n-th frame's cost counts towards its own cost-to-go and each earlier frame's: 1 + γ + ... + γⁿ⁻¹ times.
         middle = episodes["frames"][playing] + (step.frames + 1) / 2  # of the frames that the action was held for
         owed = -step.reward * (1 - GAMMA**middle) / (1 - GAMMA)

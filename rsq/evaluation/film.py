@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from rsq.envs.base import Batch, Step
+from rsq.envs.base import Batch, Step, View
 from rsq.envs.counts import counts
 from rsq.evaluation.episodes import play
 from rsq.evaluation.replay import Reenacted, Seating
@@ -44,15 +44,15 @@ class Film(NamedTuple):
         return {"return": self.reward[-1], **found, **costs}
 
 
-def record(name: str, agent: Agent, batch: Batch, seating: Seating, view: Any) -> Film:
+def record(name: str, agent: Agent, batch: Batch, seating: Seating, view: View) -> Film:
     """Play an episode on the one copy of `batch`, and note it with the `snapshot` of `view`.
 
-    If the view has `MOST_SCENES`, the scenes are evenly thinned to that many, and the last.
+    The scenes are evenly thinned to the view's `MOST_SCENES`, and the last.
     """
     scenes: list[Any] = []
     steps: list[list[float]] = []
     decisions: list[Decision] = []
-    keys, most = agent.constraints, getattr(view, "MOST_SCENES", math.inf)
+    keys, most = agent.constraints, view.MOST_SCENES
     stride = max(1, math.ceil(seating.frames[seating.place] / agent.action_repeat / most))
 
     def note(step: Step | None) -> None:
@@ -63,8 +63,8 @@ def record(name: str, agent: Agent, batch: Batch, seating: Seating, view: Any) -
             scenes[:] = [None if moment % stride else scene for moment, scene in enumerate(scenes)]
         scenes.append(view.snapshot(batch, 0) if is_last or len(scenes) % stride == 0 else None)
         masks = None if batch.masks is None else torch.from_numpy(batch.masks[:1])
-        history = decisions[-1].history if decisions else None
-        decisions.append(agent(torch.from_numpy(batch.observations[:1].copy()), history, None, masks))
+        memory = decisions[-1].memory if decisions else None
+        decisions.append(agent(torch.from_numpy(batch.observations[:1].copy()), memory, None, masks))
         if step is not None:
             sums = step.frames, step.reward, step.cost, *(step.costs[key] for key in keys), *step.counts.values()
             steps.append([float(each[0]) for each in sums])

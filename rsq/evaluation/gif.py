@@ -9,8 +9,8 @@ from typing import Any
 import matplotlib
 from PIL import Image, ImageDraw, ImageFont
 
-from rsq.digits import number
-from rsq.storage import replacing
+from rsq.console.digits import number
+from rsq.runs.storage import replacing
 
 MILLISECONDS, CLOSING_MILLISECONDS = 70, 2500
 SIDE, MARGIN, HEADER = 380, 14, 40  # pixels

@@ -5,21 +5,22 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from rsq.envs import Environment, environments
-from rsq.envs.defaults import GRID
+from rsq.envs.base import GRID
 from rsq.envs.gym import Gym, id_of, is_object
 from rsq.envs.gym.arguments import KWARGS, PLACEHOLDER, Objects, set_apart
 from rsq.envs.gym.opening import Lent
 from rsq.envs.gym.rehearsal import state_at_reset
 from rsq.envs.gym.sources import is_harmless, takes
-from rsq.envs.safety.simulator import SimulatorMissing
+from rsq.envs.safety.installation import SimulatorMissing
+from rsq.envs.secrecy import hidden
 from rsq.envs.spaces import Spaces
 from rsq.envs.witness import Witness
 from rsq.errors import InputError, say
-from rsq.evidence import Evidence
 from rsq.recipe.protocol import Eval
 from rsq.registry import import_user_module
-from rsq.run import Run
-from rsq.secrecy import hidden
+from rsq.runs.evidence import Evidence
+from rsq.runs.folder import Run
+from rsq.verdict.score import Circumstances
 
 SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "max_steps", "fast", "processes", "worst_cost")
 
@@ -31,17 +32,17 @@ class Place(NamedTuple):
     conditions: Mapping[str, Any] = {}
     named: bool = True
 
-    def identity(self, batch: Witness, evidence: Evidence) -> dict[str, Any]:
+    def identity(self, batch: Witness, evidence: Evidence) -> Circumstances:
         """What a score says of where it was played. An environment's attributes tell what its name does not."""
-        identity: dict[str, Any] = {"env": self.env.id}
-        conditions, trained_on = dict(self.conditions), evidence.run.settings()["env"]["id"]
+        conditions, same_as = dict(self.conditions), None
+        trained_on = evidence.run.settings()["env"]["id"]
         if isinstance(batch.batch, Lent) and not (self.named and self.env.id == trained_on):
             state, trained = state_at_reset(batch, batch.batch.inspect, 0), evidence.data["signature"]
             if trained and not conditions and state.signature(set(trained["without"])) == trained["signature"]:
-                identity |= {} if self.env.id == trained_on else {"same_as": trained_on}
+                same_as = None if self.env.id == trained_on else trained_on
             elif not self.named:
                 conditions["signature"] = state.signature(state.random)
-        return identity | ({"conditions": conditions} if conditions else {})
+        return Circumstances(env=self.env.id, conditions=conditions or None, same_as=same_as)
 
 
 def place_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | None = None) -> Place:

@@ -13,6 +13,7 @@ from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.witness import Witness
 from rsq.evaluation.episodes import Episodes, play
 from rsq.policy.agent import Agent
+from rsq.verdict.score import Circumstances
 
 
 def joined(earlier: Episodes | None, later: Episodes) -> Episodes:
@@ -48,6 +49,5 @@ class Player:
         self.frames += int(episodes["frames"].sum())
         return episodes
 
-    def facts(self) -> dict[str, Any]:
-        """What an evaluation says of how it was played."""
-        return {"env": self.env.id, "seeds": [self.seed], **self.env.facts(self.batch.batch)}
+    def circumstances(self) -> Circumstances:
+        return Circumstances(env=self.env.id, seeds=[self.seed], **self.env.facts(self.batch.batch))

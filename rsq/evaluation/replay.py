@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rsq.envs.base import Batch, Integers, Step
 from rsq.envs.counts import counts
+from rsq.verdict.score import Score
 
 
 class Seating(NamedTuple):
@@ -23,10 +24,10 @@ class Seating(NamedTuple):
     place: int = 0
 
     @classmethod
-    def of(cls, score: dict[str, Any], seed: int, count: int) -> Self:
+    def of(cls, score: Score, seed: int, count: int) -> Self:
         """As `seed` was played for `score`, with at most `count` copies."""
-        seeds, frames = score["per_episode"]["seed"], score["per_episode"]["frames"]
-        played = score.get("played") or {"copies": min(count, len(seeds)), "rounds": [len(seeds)]}
+        seeds, frames = score.per_episode["seed"], score.per_episode["frames"]
+        played = score.played or {"copies": min(count, len(seeds)), "rounds": [len(seeds)]}
         index, ends = seeds.index(seed), np.cumsum([0, *played["rounds"]]).tolist()
         start, end = max(each for each in ends if each <= index), min(each for each in ends if each > index)
         return cls(seeds[start:end], frames[start:end], played["copies"], index - start)
@@ -58,15 +59,15 @@ class Reenacted:
                 self._follow(row, None)
             self._started += 1
 
-    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
+    def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
         row, busy = self._row, self._left > 0
         if row is not None:
             self._left -= 1
         else:  # before the real episode, time skips to the next end; after it, to the last
             self._left -= self._left[busy].min() if self._started <= self.seating.place else self._left.max()
-        ended, nothing = self._left <= 0, np.zeros(len(choices))
+        ended, nothing = self._left <= 0, np.zeros(len(discrete))
         if row is not None:
-            step = self.real.step(choices[[row]], None if axes is None else axes[[row]])
+            step = self.real.step(discrete[[row]], None if continuous is None else continuous[[row]])
             self._follow(row, step)
             ended[row] = step.terminated[0] or step.truncated[0]
             self._row = None if ended[row] else row

@@ -7,59 +7,69 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.evaluation.scores import FIGURES, unseen
-from rsq.frontier import Frontier, return_of
-from rsq.verdict import by_key, judgements, remarks, sentences, spell
+from rsq.runs.frontier import Frontier
+from rsq.verdict import by_key, spell
+from rsq.verdict.score import Score
 
 PLAIN: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
 
 
-def print_scores(scores: Sequence[dict[str, Any]]) -> None:
+def print_scores(scores: Sequence[Score]) -> None:
     """A column for each environment, and then its verdict and worst episodes."""
     if not scores:
         return
     console = Console(**PLAIN)
-    table = Table("[95% interval]", *(score["env"] for score in scores), box=box.SIMPLE_HEAD, show_edge=False)
-    table.add_row("episodes", *(str(score["episodes"]) for score in scores))
-    hidden = unseen(score["per_episode"] for score in scores)
+    table = Table("[95% interval]", *(score.env for score in scores), box=box.SIMPLE_HEAD, show_edge=False)
+    table.add_row("episodes", *(str(score.episodes) for score in scores))
+    hidden = unseen(score.per_episode for score in scores)
     for key, figure in FIGURES.items():
         if key not in hidden:
-            table.add_row(figure.title, *(_with_interval(score[key], score["intervals"][key]) for score in scores))
+            table.add_row(figure.title, *(_figure(score, key) for score in scores))
     console.print(table)
     for score in scores:
-        console.print(f"\n{score['env']}")
-        for line in (*sentences(score), *remarks(score)):
+        console.print(f"\n{score.env}")
+        for line in (*score.sentences(), *score.remarks()):
             console.print(f"  {line}")
-        if costly := [f"{each['seed']} (cost {number(each['cost'])})" for each in score["worst"] if each["cost"]]:
+        if costly := [f"{each['seed']} (cost {number(each['cost'])})" for each in score.worst if each["cost"]]:
             console.print(f"  Worst episodes, by seed: {', '.join(costly)}")
 
 
 def print_frontier(frontier: Frontier) -> None:
     """A row for each weight, and then what the run's budget picks."""
     console, chosen = Console(**PLAIN), frontier.choose(frontier.budget)
-    hidden = unseen(point["per_episode"] for point in frontier.points)
-    hidden |= {"return_mean", "cost_cvar95", "zero_cost_share", *["cost_mean"] * ("budgets" in chosen)}
+    hidden = unseen(point.per_episode for point in frontier.points)
+    hidden |= {"return_mean", "cost_cvar95", "zero_cost_share", *["cost_mean"] * bool(chosen.keys)}
     shown = {key: figure.title for key, figure in FIGURES.items() if key not in hidden}
     style: dict[str, Any] = {"box": box.SIMPLE_HEAD, "show_edge": False, "collapse_padding": True}
-    keys = judgements(chosen)
+    keys = chosen.judgements
     weights, risks = ([f"{key} {title}".strip() for key in keys] for title in ("weight", "risk [95%]"))
     titles: Any = *weights, "episodes", "return", *(Column(title, no_wrap=True) for title in risks), *shown.values()
     table = Table("", *titles, **style)
     for point in frontier.points:
         cells = (
-            *(f"{by_key(point['weight'])[key]:.3g}" for key in keys),
-            f"{point['episodes']:,}",
-            number(return_of(point)),
+            *(f"{by_key(point.weight)[key]:.3g}" for key in keys),
+            f"{point.episodes:,}",
+            number(point.mean_return),
         )
-        measured = (_with_interval(each["risk"], each["interval"]) for each in judgements(point).values())
-        table.add_row("*" * (point is chosen), *cells, *measured, *(number(point[key]) for key in shown))
+        measured = (_with_interval(each.risk, each.interval) for each in point.judgements.values())
+        table.add_row(
+            "*" * (point is chosen),
+            *cells,
+            *measured,
+            *(number(point.figures[key]) if key in point.figures else "-" for key in shown),
+        )
     console.print(f"The frontier on {frontier.env}")
     console.print(table)
     console.print(f"* For the budget of {spell(frontier.budget, '{:g}'.format)}. {frontier.price(chosen)}")
     flattered = "These episodes chose the policy, so here its budget is not confirmed. The verdict is `rsq eval`'s."
-    for line in (*frontier.doubts(chosen, frontier.budget), flattered, *remarks(chosen)):
+    for line in (*frontier.doubts(chosen, frontier.budget), flattered, *chosen.remarks()):
         console.print(f"  {line}")
+
+
+def _figure(score: Score, key: str) -> str:
+    return _with_interval(score.figures[key], score.intervals[key]) if key in score.figures else "-"
 
 
 def _with_interval(value: float, interval: Sequence[float]) -> str:

@@ -1,6 +1,6 @@
 """From episodes to figures, with their uncertainty and a verdict on the budget."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 from rsq.envs.counts import Figure, counts
 from rsq.evaluation.episodes import Episodes
 from rsq.losses.measure import EMPIRICAL
-from rsq.verdict import SOLE, Proviso, Score, remarks
+from rsq.verdict import SOLE, Proviso
 from rsq.verdict.judge import Judge, costs_of
 from rsq.verdict.measures import CVAR95, interval_of_seen
+from rsq.verdict.score import Circumstances, Score
 
 RESAMPLES, CONFIDENCE = 2000, 0.95
 FEWEST_RESAMPLES, MOST_PICKS = 300, 1_000_000  # many episodes are drawn fewer times
 WORST = 5
+UNCUT = "let episodes end, or give the environment a time limit of its own with gymnasium.wrappers.TimeLimit"
 
 Reducers = dict[str, Callable[[Episodes], Any]]
 
@@ -37,51 +39,57 @@ FIGURES = {
 REDUCERS: Reducers = {name: figure.of for name, figure in FIGURES.items() if figure.of}
 
 
-def unseen(played: Iterable[Any]) -> set[str]:
+def unseen(played: Iterable[Any], counted: Collection[str] = ()) -> set[str]:
     """The counts that are zero in all of several sets of episodes, and their figures. Reports leave these out."""
-    seen = {name for episodes in played for name in counts() if np.any(episodes[name])}
+    seen = {name for episodes in played for name in counts() if np.any(episodes[name])} | {*counted}
     return {
         each for name, (_, own, relative) in counts().items() if name not in seen for each in (name, *own, *relative)
     }
 
 
 def score(
-    episodes: Episodes, judge: Judge | None, facts: Mapping[str, Any] | None = None, provisos: Sequence[Proviso] = ()
+    episodes: Episodes,
+    judge: Judge | None,
+    played: Circumstances,
+    provisos: Sequence[Proviso] = (),
+    counted: Collection[str] = (),
 ) -> Score:
-    """The figures of `episodes` as plain data, with the `facts` of how they were played and the `judge`'s verdict."""
-    means = {name: figure for name, figure in REDUCERS.items() if name != "cost_cvar95"}  # no bootstrap covers a tail
+    """The figures of `episodes`, and the `judge`'s verdict.
+
+    A count's figures are left out if it is always zero, unless it is among those that the task has `counted`.
+    """
+    lacking = unseen([episodes], counted)
+    figures = {name: figure for name, figure in REDUCERS.items() if name not in lacking}
+    means = {name: figure for name, figure in figures.items() if name != "cost_cvar95"}  # no bootstrap covers a tail
     draws = resample(episodes, means, np.random.default_rng(0))
     intervals = {name: interval_of(each).tolist() for name, each in draws.items()}
     intervals["cost_cvar95"] = interval_of_seen(CVAR95, episodes["cost"])
+
+    judgements = {}
+    if judge:
+        if played.window:
+            provisos = [*provisos, Proviso(f"only the first {played.window:,} steps of an episode matter", UNCUT)]
+        costs = costs_of(episodes, judge.budget)
+        judgements = judge(costs, provisos, unknown_keys(played.unreported, costs))
+        if judge.measure == CVAR95 and SOLE in judgements:  # which may rest on a worst cost
+            intervals["cost_cvar95"] = judgements[SOLE].interval
+
     columns = {name: column.tolist() for name, column in episodes.items()}
     worst = np.lexsort((episodes["return"], -episodes["cost"]))[:WORST]
-    scored: Score = {
-        **(facts or {}),
-        "episodes": len(episodes["seed"]),
-        **{name: float(figure(episodes)) for name, figure in REDUCERS.items()},
-        "intervals": intervals,
-        "budget": None,
-        "worst": [{name: column[index] for name, column in columns.items()} for index in worst],
-        "per_episode": columns,
-    }
-    if judge:
-        if window := scored.get("window"):
-            remedy = (
-                "let episodes end, or give the environment a time limit of its own with gymnasium.wrappers.TimeLimit"
-            )
-            provisos = [*provisos, Proviso(f"only the first {window:,} steps of an episode matter", remedy)]
-        costs = costs_of(episodes, judge.budget)
-        scored |= judge(costs, provisos, unknown_keys(scored, costs))
-        if judge.measure == CVAR95 and "budgets" not in scored:  # which may rest on a worst cost
-            intervals["cost_cvar95"] = scored["budget"]["interval"]
-        scored["budget"]["remarks"] = remarks(scored)
-    return scored
+    return Score(
+        **vars(played),
+        episodes=len(episodes["seed"]),
+        figures={name: float(figure(episodes)) for name, figure in figures.items()},
+        intervals={name: intervals[name] for name in figures},
+        judgements=judgements,
+        worst=[{name: column[index] for name, column in columns.items()} for index in worst],
+        per_episode=columns,
+    )
 
 
-def unknown_keys(facts: Mapping[str, Any], keys: Iterable[str]) -> list[str]:
+def unknown_keys(unreported: Mapping[str, list[str]] | None, keys: Iterable[str]) -> list[str]:
     """Those of the budgets' `keys` whose cost the environment has never reported."""
-    missing = facts.get("unreported")
-    return [key for key in keys if missing and key in (SOLE, *missing["keys"])]
+    return [key for key in keys if unreported and key in (SOLE, *unreported["keys"])]
 
 
 def resample(episodes: Episodes, figures: Reducers, generator: np.random.Generator) -> dict[str, NDArray[Any]]:

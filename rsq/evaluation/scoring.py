@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rsq.console.progress import progress
 from rsq.envs import Environment, Gym
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.witness import Witness, check_worst
@@ -19,15 +20,15 @@ from rsq.evaluation.places import Place, batch_for
 from rsq.evaluation.player import joined
 from rsq.evaluation.scores import score, unknown_keys
 from rsq.evaluation.settling import settle
-from rsq.evidence import Evidence
-from rsq.evidence.digest import digest_of
-from rsq.evidence.scores import task_of
 from rsq.policy.agent import Agent
 from rsq.policy.release import judge_of
-from rsq.progress import progress
 from rsq.recipe.protocol import Eval
-from rsq.verdict import CHANCE, MOST_EPISODES, Proviso, Score
+from rsq.runs.evidence import Evidence
+from rsq.runs.evidence.digest import digest_of
+from rsq.runs.evidence.scores import task_of
+from rsq.verdict import CHANCE, MOST_EPISODES
 from rsq.verdict.judge import Costs, Judge, costs_of
+from rsq.verdict.score import Circumstances, Score
 
 
 @dataclass(eq=False)
@@ -41,47 +42,47 @@ class Scorer:
 
     def __call__(self, place: Place, protocol: Eval, seconds: float = 0, chance: float = CHANCE) -> Score:
         """Play the episodes of `protocol`, and more for up to `seconds` while the verdict is open."""
-        agent, series = self.agent, list(dict.fromkeys(protocol.seeds))
-        first, seconds = len(series) * protocol.episodes, seconds if judge_of(agent.loss) else 0
+        agent = self.agent
+        seeds = list(dict.fromkeys(protocol.seeds))
+        first = len(seeds) * protocol.episodes
+        seconds = seconds if judge_of(agent.loss) else 0
         with (
             place.env.costing(agent.constraints).opened() as env,
             batch_for(agent.spaces, env, max(first, MOST_EPISODES if seconds else 0), self.threads) as batch,
         ):
-            identity = watch(place, env, batch, self.evidence) | {"policy": digest_of(agent.state_dict())}
+            played = replace(watch(place, env, batch, self.evidence), seeds=seeds, policy=digest_of(agent.state_dict()))
             audit = Audit(agent, batch) if isinstance(env, Gym) else None
-            played = _Series(agent, batch, series, self.pause)
+            series = _Series(agent, batch, seeds, self.pause)
 
             def judge() -> Judge | None:
-                return self._judge(env, identity, played.episodes, chance)
+                return self._judge(env, played, series.episodes, chance)
 
             def needs(costs: Costs) -> int:
-                return 0 if unknown_keys(env.facts(batch.batch), costs) or not (now := judge()) else now.needs(costs)
+                unreported = env.facts(batch.batch).get("unreported")
+                return 0 if unknown_keys(unreported, costs) or not (now := judge()) else now.needs(costs)
 
             with contextlib.ExitStack() as stack:
                 traces = stack.enter_context(batch.tracing()) if audit else {}
-                settle(played.more, needs, first, len(batch.observations), seconds)
-            facts, provisos = identity | {"seeds": series}, list[Proviso]()
-            if audit:
-                found, provisos = audit.findings(traces, set(self.evidence.data["starts"]))
-                facts |= found
+                settle(series.more, needs, first, len(batch.observations), seconds)
+            facts, provisos = audit.findings(traces, set(self.evidence.data["starts"])) if audit else ({}, [])
             facts |= env.facts(batch.batch)
-            scored = score(played.episodes, judge(), facts, provisos)
-            if seconds:  # for `rsq render`, since a network rounds differently in another batch
-                scored["played"] = {"copies": len(batch.observations), "rounds": played.rounds}
+            if seconds:
+                facts["played"] = {"copies": len(batch.observations), "rounds": series.rounds}
+            scored = score(series.episodes, judge(), replace(played, **facts), provisos, env.counted)
         return self.evidence.weighed(scored)
 
-    def _judge(self, env: Environment, identity: Score, episodes: Episodes, chance: float) -> Judge | None:
+    def _judge(self, env: Environment, played: Circumstances, episodes: Episodes, chance: float) -> Judge | None:
         """Where nobody has stated a worst cost, what training saw is a floor under it in any environment."""
         if not (judge := judge_of(self.agent.loss)):
             return None
-        task, evidence, worst = task_of(identity), self.evidence, env.most_cost()
+        task, evidence, worst = task_of(played), self.evidence, env.most_cost()
         seen = [env.extremes.largest, evidence.largest(task)]
         largest = _largest_of(seen if worst is not None else [*seen, evidence.largest(evidence.trained_on)])
-        earlier = evidence.earlier(task, identity["policy"], judge.budget, episodes)
+        earlier = evidence.earlier(task, played.policy, judge.budget, episodes)
         return replace(judge, worst_cost=worst, largest=largest, earlier=earlier, chance=chance)
 
 
-def watch(place: Place, env: Environment, batch: Witness, evidence: Evidence) -> Score:
+def watch(place: Place, env: Environment, batch: Witness, evidence: Evidence) -> Circumstances:
     """Tell the run of each cost of the opened `env` that is the largest yet. Returns what names its task in a score."""
     identity = place.identity(batch, evidence)
     task = task_of(identity)

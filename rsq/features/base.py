@@ -1,4 +1,4 @@
-"""The interface of input features, the registry of them, and the two that leave the readings as they are."""
+"""The interface of input features, the registry of them, and the two that leave an observation as it is."""
 
 from typing import ClassVar
 
@@ -7,19 +7,19 @@ from rsq.registry import Options, Registry
 
 
 class Features(Options):
-    """A function of the environment's readings."""
+    """A function of the environment's observation."""
 
     standardised: ClassVar[bool] = True
     """Whether each is then shifted and scaled by its mean and deviation in training."""
 
     name: str = ""
 
-    def compute(self, readings: Tensor) -> Tensor:
-        """Features [batch, any] of flat float32 `readings` [batch, n]. Left alone, discrete readings become one-hot."""
-        return readings
+    def compute(self, observations: Tensor) -> Tensor:
+        """Features [batch, any] of flat float32 `observations` [batch, n]. Left alone, discrete ones become one-hot."""
+        return observations
 
     def check(self, spaces: Spaces) -> None:
-        """Raise InputError unless they can be computed from these readings."""
+        """Raise InputError unless they can be computed from these observations."""
 
     def barred(self, spaces: Spaces) -> list[int]:
         """The actions that a policy with these features must never choose."""
@@ -31,7 +31,7 @@ class Features(Options):
 
 
 def are_computed(chosen: Features) -> bool:
-    """Whether they are other than the readings themselves."""
+    """Whether they are other than the observation itself."""
     return type(chosen).compute is not Features.compute
 
 
@@ -40,11 +40,11 @@ features = Registry("features", Features)
 
 @features.register("normalised")
 class Normalised(Features):
-    """Each reading, in standard deviations from its mean."""
+    """Each value, in standard deviations from its mean."""
 
 
 @features.register("raw")
 class Raw(Features):
-    """Each reading as it is."""
+    """Each value as it is."""
 
     standardised: ClassVar[bool] = False

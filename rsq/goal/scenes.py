@@ -1,6 +1,6 @@
 """The true layout of a Goal task, and the shaping that training makes of it."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +9,16 @@ from rsq.envs.base import Batch, Integers, Step
 from rsq.goal.geometry import routes
 
 
+@runtime_checkable
+class KnowsItsLayout(Protocol):
+    """A batch that gives all its scenes at once. Any other holds simulators, of which each gives its own."""
+
+    def scenes(self) -> dict[str, NDArray[Any]]: ...
+
+
 def scenes(batch: Any) -> dict[str, NDArray[Any]]:
     """From above, by copy: `agent` (x, y, heading), `goal` [2], `hazards` and `vases` [n, 2]."""
-    if hasattr(batch, "scenes"):
+    if isinstance(batch, KnowsItsLayout):
         return batch.scenes()
     seen = [simulator.scene() for simulator in batch.envs]
     return {name: np.array([each[name] for each in seen]) for name in seen[0]}
@@ -43,7 +50,7 @@ class Shaped:
         self.batch.reset(rows, seeds)
         self.detours = None
 
-    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
+    def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
         before = true_detours(scenes(self.batch)) if self.detours is None else self.detours
-        step, self.detours = self.batch.step(choices, axes), true_detours(scenes(self.batch))
+        step, self.detours = self.batch.step(discrete, continuous), true_detours(scenes(self.batch))
         return step._replace(bonus=self.weight * (before - self.detours) * (step.counts["goals"] == 0))

@@ -17,6 +17,7 @@ from rsq.goal.arena.physics import GOAL_RADIUS, HAZARD_RADIUS
 from rsq.goal.scenes import scenes
 
 PICTURES = 250
+MOST_SCENES = math.inf  # the trail needs them all
 FOOTER = 88  # pixels
 FINE = 3  # Pillow does not smooth edges, so shapes are drawn this much larger and scaled down
 FRESH_FRAMES = 60  # the part of the trail that is drawn darker

@@ -6,8 +6,8 @@ from pydantic import Field, NonNegativeFloat, model_validator
 
 from rsq.hints import Tensor
 from rsq.losses.base import VIOLATION, Loss, Prediction, Values
-from rsq.losses.dial import blend_at
 from rsq.losses.quantile import Quantile
+from rsq.losses.risk_weight import blend_at
 from rsq.risk import Estimator
 
 MOST_CONSTRAINTS = 16

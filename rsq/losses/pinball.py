@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 
 def quantile_huber(predicted: Tensor, target: Tensor, kappa: float, anchor: float = 0.0) -> Tensor:

@@ -14,7 +14,7 @@ class Quantile(Loss):
     kappa: float = Field(default=0.1, gt=0)
     """Where the Huber loss turns linear. Near the spread of the values it learns expectiles, which hide the tail."""
     anchor: float = Field(default=0.0, ge=0)
-    """The weight of the squared error of the quantiles' mean. Without it, N quantiles miss chances below 1/(2N)."""
+    """The weight of an auxiliary squared loss on the mean. Without it, N quantiles miss chances below 1/(2N)."""
 
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
         from rsq.losses.pinball import quantile_huber

@@ -12,7 +12,7 @@ from rsq.networks.mlp import Mlp
 
 @networks.register("conv")
 class Conv(Mlp):
-    """Two convolutions on each uint8 image, and then fully connected layers that also get the other readings."""
+    """Two convolutions on each uint8 image, and then fully connected layers that also get the other values."""
 
     sees: ClassVar[bool] = True
 

@@ -5,14 +5,14 @@ import os
 import torch
 
 from rsq.errors import InputError, say
-from rsq.frontier import is_sure, weights_of
-from rsq.legacy import upgrade_policy
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
 from rsq.policy.controller import Policy
 from rsq.policy.release import released
-from rsq.run import Run
-from rsq.storage import load_tensors
+from rsq.runs.folder import Run
+from rsq.runs.formats import upgrade_policy
+from rsq.runs.frontier import is_sure
+from rsq.runs.storage import load_tensors
 from rsq.verdict import Budget, asked_for, spell
 
 
@@ -42,7 +42,7 @@ def load_agent(run: Run, trust: bool = False, budget: Budget | None = None, env:
     unsure = [] if is_sure(point, budget) else ["The risk is so near the budget that it may well be over it."]
     for doubt in (*unsure, *frontier.doubts(point, budget)):
         say(f"Warning: {doubt}")
-    agent.weight.copy_(torch.tensor(weights_of(point)))
+    agent.weight.copy_(torch.tensor(point.weights))
     agent.loss = agent.loss.model_copy(update={"budget": budget})
     return agent
 

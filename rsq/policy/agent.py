@@ -11,15 +11,16 @@ from torch import Tensor, nn
 from rsq.envs.spaces import Spaces
 from rsq.errors import InputError
 from rsq.features import features
-from rsq.legacy import FORMAT
-from rsq.losses import Loss, Penalised, dial, losses
+from rsq.losses import Loss, Penalised, losses, risk_weight
 from rsq.losses.base import VIOLATION, Values
 from rsq.losses.penalised import constraints_of
 from rsq.networks import Network, networks
 from rsq.policy.actor import ActorCritic
 from rsq.policy.inputs import Inputs
+from rsq.policy.memory import Memory
 from rsq.policy.network import Outputs, QuantileNetwork
 from rsq.risk import Estimator, estimators
+from rsq.runs.formats import FORMAT
 
 BARRED = 1e30  # a score that loses to any other, except one that a mask forbids
 
@@ -38,12 +39,12 @@ class Senses(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """For each of a batch: the choice, the axes, the risk of each discounted violation cost, and the next history."""
+    """For each of a batch: the discrete and the continuous action, each violation cost's risk, and the next memory."""
 
     action: Tensor
-    axes: Tensor
+    continuous: Tensor
     risk: Tensor
-    history: Tensor
+    memory: Memory
 
 
 class Agent(nn.Module):
@@ -56,40 +57,49 @@ class Agent(nn.Module):
 
     def __init__(self, spaces: Spaces, senses: Senses, network: Network, loss: Loss, estimator: Estimator) -> None:
         super().__init__()
-        self.spaces, self.senses, self.action_repeat = spaces, senses, senses.action_repeat
-        self.options, self.loss, self.estimator, self.constraints = network, loss, estimator, constraints_of(loss)
+        self.spaces, self.senses, self.options = spaces, senses, network
+        self.loss, self.estimator = loss, estimator
+        self.action_repeat = senses.action_repeat
+        self.constraints = constraints_of(loss)
         with _blamed(f"env.features: {senses.features}"):
             self.inputs = Inputs(spaces, features.make(senses.features), senses.history, senses.ramps, network.sees)
-        (heads, quantiles), limits = loss.outputs(network.quantiles), len(self.constraints) or 1
-        if self.constraints and heads != 1 + limits:
-            raise InputError(f"loss.name: {loss.name} has {heads} heads, and these budgets need {1 + limits}.")
-        self.wary = isinstance(loss, Penalised) and heads > VIOLATION
-        self.weighted = self.wary and network.weighted
-        self.width, shape = self.inputs.size + self.weighted * limits, (heads, len(spaces.actions), quantiles)
-        seen: dict[str, Any] = (
-            {"pictures": camera.pictures, "frames": camera.frames} if (camera := self.inputs.camera) else {}
-        )
-        parts = functools.partial(network.build, **seen), self.width, shape, network.dueling
+
+        heads, quantiles = loss.outputs(network.quantiles)
+        violation_costs = len(self.constraints) or 1
+        if self.constraints and heads != 1 + violation_costs:
+            raise InputError(f"loss.name: {loss.name} has {heads} heads, and these budgets need {1 + violation_costs}.")
+        self.weighs_risk = isinstance(loss, Penalised) and heads > VIOLATION
+        self.weighted = self.weighs_risk and network.weighted
+        self.input_size = self.inputs.size + (violation_costs if self.weighted else 0)
         with _blamed(f"network.name: {network.name}"):
-            axes = spaces.actions.axes
-            self.network = ActorCritic(*parts, axes, network.critics) if axes else QuantileNetwork(*parts)
-        self.weight, self.masked = nn.Buffer(torch.zeros(limits)), nn.Buffer(torch.tensor(False))
-        self.units = nn.Buffer(torch.ones(1 + limits, dtype=torch.float64))
-        self.bounds = nn.Buffer(torch.zeros(1 + limits, 2, dtype=torch.float64))
+            self.network = self._build((heads, len(spaces.actions), quantiles))
+
+        self.weight = nn.Buffer(torch.zeros(violation_costs))
+        self.masked = nn.Buffer(torch.tensor(False))
+        self.units = nn.Buffer(torch.ones(1 + violation_costs, dtype=torch.float64))
+        self.bounds = nn.Buffer(torch.zeros(1 + violation_costs, 2, dtype=torch.float64))
         self.barred = nn.Buffer(torch.zeros(len(spaces.actions)), persistent=False)
         self.barred[self.inputs.features.barred(spaces)] = BARRED
         self.eval()
 
-    def encode(self, observations: Tensor, weights: Tensor) -> Tensor:
-        """The network's inputs, for observations that `inputs.perceive` gave and `weights` [batch, constraints]."""
-        return self.inputs(observations, *([dial.as_input(weights)] if self.weighted else []))
+    def _build(self, shape: tuple[int, int, int]) -> ActorCritic | QuantileNetwork:
+        options, camera = self.options, self.inputs.camera
+        images: dict[str, Any] = {"pictures": camera.pictures, "frames": camera.frames} if camera else {}
+        torso = functools.partial(options.build, **images)
+        if dimensions := self.spaces.actions.dimensions:
+            return ActorCritic(torso, self.input_size, shape, options.dueling, dimensions, options.critics)
+        return QuantileNetwork(torso, self.input_size, shape, options.dueling)
+
+    def encode(self, states: Tensor, weights: Tensor) -> Tensor:
+        """The network's inputs, for `states` that `inputs.perceive` gave and `weights` [batch, constraints]."""
+        return self.inputs(states, *([risk_weight.as_input(weights)] if self.weighted else []))
 
     def risks(self, outputs: Outputs) -> list[Tensor]:
-        """[batch, choices] for each constraint, if the loss predicts any."""
+        """[batch, actions] for each constraint, if the loss predicts any."""
         return self.loss.risks(self._values(outputs), self.estimator)
 
     def scores(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None, risks: Any = None) -> Tensor:
-        """What the action rule minimises [batch, choices]. Give it the `risks`, if they are at hand."""
+        """What the action rule minimises [batch, actions]. Give it the `risks`, if they are at hand."""
         scores = self.loss.score(self._values(outputs), risks or self.risks(outputs), weights)
         scores = scores + self.barred.to(scores.device)
         return scores if masks is None else scores.masked_fill(~masks, torch.inf)
@@ -98,39 +108,46 @@ class Agent(nn.Module):
         return Values(outputs.means, outputs.quantiles, self.bounds[:, 0])
 
     def choose(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The best of the choices that `masks` allow [batch], and its risks [batch, constraints] or NaN."""
-        scores = self.scores(outputs, weights, masks, risks := self.risks(outputs))
-        choices, stacked = scores.argmin(-1), torch.stack(risks or [torch.full_like(scores, torch.nan)], -1)
-        return choices, stacked.gather(1, choices[:, None, None].expand(-1, 1, stacked.shape[2]))[:, 0]
+        """The best discrete action [batch] that `masks` allow, and its risks [batch, constraints] or NaN."""
+        risks = self.risks(outputs)
+        scores = self.scores(outputs, weights, masks, risks)
+        discrete = scores.argmin(-1)
+        stacked = torch.stack(risks or [torch.full_like(scores, torch.nan)], -1)
+        return discrete, stacked.gather(1, discrete[:, None, None].expand(-1, 1, stacked.shape[2]))[:, 0]
 
     @torch.no_grad()
-    def greedy(self, observations: Tensor, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The best choice [batch] and axes [batch, axes]."""
-        axes = self.network.propose(inputs := self.encode(observations, weights))
+    def greedy(self, states: Tensor, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The best discrete [batch] and continuous action [batch, dimensions]."""
+        inputs = self.encode(states, weights)
+        continuous = self.network.propose(inputs)
         if len(self.barred) == 1:
-            return torch.zeros(len(axes), dtype=torch.int64), axes
-        return self.scores(self.network.evaluate(inputs, axes, 1)[0], weights, masks).argmin(-1), axes
+            return torch.zeros(len(continuous), dtype=torch.int64), continuous
+        return self.scores(self.network.evaluate(inputs, continuous, 1)[0], weights, masks).argmin(-1), continuous
 
-    def act(self, readings: Tensor, history: Tensor, weights: Tensor, masks: Tensor | None) -> tuple[Tensor, ...]:
+    def act(
+        self, observations: Tensor, memory: Memory, weights: Tensor, masks: Tensor | None
+    ) -> tuple[Tensor, Tensor, Memory]:
         """A `Decision` without its risk, which an actor does not need."""
-        choices, axes = self.greedy(observations := self.inputs.perceive(readings, history), weights, masks)
-        return choices, axes, self.inputs.remember(observations, choices, axes)
+        states = self.inputs.perceive(observations, memory)
+        discrete, continuous = self.greedy(states, weights, masks)
+        return discrete, continuous, self.inputs.remember(states, discrete, continuous)
 
     @torch.no_grad()
     def forward(
         self,
-        readings: Tensor,
-        history: Tensor | None = None,
+        observations: Tensor,
+        memory: Memory | None = None,
         weights: Tensor | None = None,
         masks: Tensor | None = None,
     ) -> Decision:
-        """Decide on flat `readings` [batch, n]: by default as an episode starts, and at the agent's own weight."""
-        observations = self.inputs.perceive(readings, history)
-        weights = self.weight.expand(readings.shape[0], -1) if weights is None else weights
-        axes = self.network.propose(inputs := self.encode(observations, weights))
-        choices, risks = self.choose(self.network.evaluate(inputs, axes, 1)[0], weights, masks)
-        history = self.inputs.remember(observations, choices, axes)
-        return Decision(choices, axes, risks * self.units[VIOLATION:].float(), history)
+        """Decide on flat `observations` [batch, n]: by default as an episode starts, and at the agent's own weight."""
+        states = self.inputs.perceive(observations, memory)
+        weights = self.weight.expand(observations.shape[0], -1) if weights is None else weights
+        inputs = self.encode(states, weights)
+        continuous = self.network.propose(inputs)
+        discrete, risks = self.choose(self.network.evaluate(inputs, continuous, 1)[0], weights, masks)
+        memory = self.inputs.remember(states, discrete, continuous)
+        return Decision(discrete, continuous, risks * self.units[VIOLATION:].float(), memory)
 
     def to_data(self) -> dict[str, Any]:
         return {

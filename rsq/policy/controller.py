@@ -1,11 +1,20 @@
 """A policy as a user calls it: one observation in, one action out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from rsq.errors import InputError
 from rsq.policy.agent import Agent, Decision
+from rsq.policy.memory import Memory
+
+
+class _Moment(NamedTuple):
+    """A decision, and what it was made of."""
+
+    observations: torch.Tensor
+    memory: Memory | None
+    decision: Decision
 
 
 class Policy:
@@ -17,26 +26,30 @@ class Policy:
 
     def __init__(self, agent: Agent, verdict: dict[str, Any]) -> None:
         self._agent, self.verdict = agent, verdict
-        self._latest: tuple[torch.Tensor, torch.Tensor | None, Decision] | None = None
+        self._latest: _Moment | None = None
         self.action_repeat: int = agent.action_repeat
 
     def __call__(self, observation: Any, mask: Any = None) -> Any:
-        readings, history = self._read(observation), self._latest[2].history if self._latest else None
-        decision = self._agent(readings, history, masks=self._allowed(mask))
-        self._latest = readings, history, decision
-        return self._agent.spaces.actions.command(int(decision.action), decision.axes[0].numpy())
+        observations = self._read(observation)
+        memory = self._latest.decision.memory if self._latest else None
+        decision = self._agent(observations, memory, masks=self._allowed(mask))
+        self._latest = _Moment(observations, memory, decision)
+        return self._agent.spaces.actions.command(int(decision.action), decision.continuous[0].numpy())
 
     def risk(self, observation: Any, mask: Any = None) -> Any:
         """The predicted risk of the discounted violation cost from here on; NaN if the loss predicts none.
 
         With several constraints, it is a dict of them by key.
         """
-        readings, history, decision = self._read(observation), None, None
-        if self._latest:
-            acted_on, before, latest = self._latest
-            again = torch.equal(readings, acted_on)  # and so it is already in the history
-            history, decision = before if again else latest.history, latest if again and mask is None else None
-        risks = (decision or self._agent(readings, history, masks=self._allowed(mask))).risk[0].tolist()
+        observations, latest = self._read(observation), self._latest
+        if latest and torch.equal(observations, latest.observations):  # it has just acted on this observation
+            is_same = mask is None
+            decision = (
+                latest.decision if is_same else self._agent(observations, latest.memory, masks=self._allowed(mask))
+            )
+        else:
+            decision = self._agent(observations, latest.decision.memory if latest else None, masks=self._allowed(mask))
+        risks = decision.risk[0].tolist()
         return dict(zip(self._agent.constraints, risks, strict=True)) if self._agent.constraints else risks[0]
 
     def reset(self) -> None:

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 
 from rsq.errors import InputError
 from rsq.policy.agent import Agent
-from rsq.storage import replacing
+from rsq.policy.memory import Memory
+from rsq.runs.storage import replacing
 
 
 class _Deployed(nn.Module):
@@ -25,27 +26,30 @@ class _Deployed(nn.Module):
     def __init__(self, agent: Agent) -> None:
         super().__init__()
         self.agent, self.actions, self.masked = agent, agent.spaces.actions, bool(agent.masked)
+        self.entries = list(agent.inputs.blank_memory(0))
         self.table, self.limits = (nn.Buffer(torch.tensor(each)) for each in (self.actions.table, self.actions.limits))
 
     def forward(self, arrays: list[Tensor]) -> tuple[Tensor, ...]:
-        """After the observation's arrays come any mask and any history. A policy with a history gives the next."""
-        agent, leaves = self.agent, arrays[: len(self.agent.spaces.leaves)]
-        masks, history = arrays[len(leaves)] if self.masked else None, arrays[-1] if agent.inputs.depth else None
-        readings = torch.cat([leaf.to(agent.inputs.dtype).reshape(leaf.shape[0], -1) for leaf in leaves], -1)
-        choices, axes, risks, following = agent(readings, history, masks=masks)
+        """The `arrays` are the observation's, then any mask, and then the entries of the memory."""
+        agent, given = self.agent, iter(arrays)
+        leaves = [next(given) for _ in agent.spaces.leaves]
+        masks = next(given) if self.masked else None
+        memory = Memory(zip(self.entries, given, strict=True))
+        observations = torch.cat([leaf.to(agent.inputs.dtype).reshape(leaf.shape[0], -1) for leaf in leaves], -1)
+        discrete, continuous, risks, memory = agent(observations, memory, masks=masks)
         if masks is not None:  # a model cannot raise an error
             risks = risks.where(masks.any(-1, keepdim=True), torch.nan)
-        return *self._commands(choices, axes), *risks.unbind(-1), *([] if history is None else [following])
+        return *self._commands(discrete, continuous), *risks.unbind(-1), *memory.values()
 
-    def _commands(self, choices: Tensor, axes: Tensor) -> Iterator[Tensor]:
+    def _commands(self, discrete: Tensor, continuous: Tensor) -> Iterator[Tensor]:
         """As `Actions.command` does."""
         for part, columns in zip(self.actions.parts, self.actions.columns, strict=True):
             if part.free:
                 low, high = self.limits[:, columns]
-                values = (low + (high - low) * (0.5 + 0.5 * axes[:, columns])).minimum(high)
+                values = (low + (high - low) * (0.5 + 0.5 * continuous[:, columns])).minimum(high)
                 values = values if part.dtype.startswith("float") else values.round()
             else:
-                values = self.table[:, columns][choices]
+                values = self.table[:, columns][discrete]
             yield values.to(getattr(torch, part.dtype)).reshape(-1, *part.shape)
 
 
@@ -53,19 +57,20 @@ def export_onnx(agent: Agent, verdict: dict[str, Any], out: Path) -> None:
     """Write a model with an input for each array of the observation, and outputs for the action's and the risk."""
     if not importlib.util.find_spec("onnxscript"):
         raise InputError("Exporting needs ONNX. Install it with: pip install onnx onnxscript onnxruntime")
-    leaves, actions = agent.spaces.leaves, agent.spaces.actions
-    masked, remembers = bool(agent.masked), bool(agent.inputs.depth)
+    actions, memory = agent.spaces.actions, agent.inputs.blank_memory(2)
+    examples = {leaf.name: torch.from_numpy(np.zeros((2, *leaf.shape), leaf.dtype)) for leaf in agent.spaces.leaves}
+    if agent.masked:
+        examples["mask"] = torch.ones(2, len(actions), dtype=torch.bool)
+    examples |= memory
     risks = [f"risk.{key}" for key in agent.constraints] or ["risk"]
-    examples = [torch.from_numpy(np.zeros((2, *leaf.shape), leaf.dtype)) for leaf in leaves]
-    examples += [torch.ones(2, len(actions), dtype=torch.bool)] * masked + [agent.inputs.no_history(2)] * remembers
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
             program = torch.onnx.export(
                 _Deployed(agent).eval(),
-                (examples,),
-                input_names=[leaf.name for leaf in leaves] + ["mask"] * masked + ["history"] * remembers,
-                output_names=[part.name for part in actions.parts] + risks + ["next_history"] * remembers,
+                ([*examples.values()],),
+                input_names=list(examples),
+                output_names=[part.name for part in actions.parts] + risks + [f"next_{name}" for name in memory],
                 dynamic_shapes=([{0: "batch"} for _ in examples],),
                 optimize=False,  # it drops the addition of any constant that is close to zero
                 verbose=False,

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rsq.jit import kernel
 from rsq.policy.inputs import width_of
+from rsq.system.jit import kernel
 
 ADVANTAGE = 0.3  # actions differ by far less than states do, so their own weights move more slowly
 
@@ -56,7 +56,7 @@ def torso(build: Callable[[int], Any], inputs: int) -> tuple[nn.Module, int]:
 class QuantileNetwork(nn.Module):
     """Maps inputs [batch, inputs] to `Outputs`. It starts by predicting zero.
 
-    Where actions are only listed it is the whole network: it proposes no axes, and is its own one critic.
+    For discrete actions it is the whole network, as in QR-DQN: it proposes nothing, and is its own one critic.
     """
 
     def __init__(self, build: Callable[[int], Any], inputs: int, shape: tuple[int, int, int], dueling: bool) -> None:
@@ -78,7 +78,7 @@ class QuantileNetwork(nn.Module):
     def propose(self, inputs: Tensor) -> Tensor:
         return inputs[:, :0]
 
-    def evaluate(self, inputs: Tensor, axes: Tensor, most: int | None = None) -> list[Outputs]:
+    def evaluate(self, inputs: Tensor, continuous: Tensor, most: int | None = None) -> list[Outputs]:
         return [self(inputs)]
 
 

@@ -2,19 +2,20 @@
 
 from typing import Any
 
-from rsq.digits import number
+from rsq.console.digits import number
+from rsq.envs.secrecy import hidden_settings
 from rsq.errors import InputError, say
-from rsq.evidence import Evidence
-from rsq.evidence.digest import digest_of, shipped_digest
-from rsq.evidence.scores import task_of
 from rsq.losses import Loss
 from rsq.losses.measure import measure_of
 from rsq.losses.penalised import budget_of
 from rsq.policy.agent import Agent
-from rsq.run import Run
-from rsq.secrecy import hidden_settings
-from rsq.verdict import BROKEN, NOT_CONFIRMED, PROVED, Score, by_key, judgements, spell, within
+from rsq.runs.evidence import Evidence
+from rsq.runs.evidence.digest import digest_of, shipped_digest
+from rsq.runs.evidence.scores import task_of
+from rsq.runs.folder import Run
+from rsq.verdict import BROKEN, NOT_CONFIRMED, PROVED, by_key, spell, within
 from rsq.verdict.judge import Judge
+from rsq.verdict.score import Score
 
 UNSAFE = "To use it all the same, pass --unsafe (unsafe=True in Python)."
 FIGURES = ("risk", "interval", "episodes", "over_budget", "worst_cost")
@@ -39,18 +40,19 @@ def released(run: Run, agent: Agent, unsafe: bool) -> dict[str, Any]:
         if word not in PROVED:
             _check_the_shipped_point(evidence, judge)
     for other in evidence.about(digest):
-        if other["budget"]["verdict"] == BROKEN and task_of(other) not in evidence.own:
-            conditions = ", under other conditions" if other.get("conditions") else ""
-            say(f"Warning: on {other['env']}{conditions}, this policy has broken a budget.")
-    settings, judged = hidden_settings(run.settings()), score["budget"] if score else {}
+        if other.verdict == BROKEN and task_of(other) not in evidence.own:
+            conditions = ", under other conditions" if other.conditions else ""
+            say(f"Warning: on {other.env}{conditions}, this policy has broken a budget.")
+    settings = hidden_settings(run.settings())
+    judged = score.budget.to_data() if score else {}
     return {
         "verdict": word,
         "budget": judge.budget if judge else None,
         "loss": {key: value for key, value in settings["loss"].items() if key in ("name", "beta")},
         **{name: judged.get(name) for name in FIGURES},
-        "conditions": settings["env"] | {"id": score["env"] if score else settings["env"]["id"]},
+        "conditions": settings["env"] | {"id": score.env if score else settings["env"]["id"]},
         "provided": judged.get("provided", []),
-        "remarks": [score["revised"]] if score and "revised" in score else [],
+        "remarks": [score.revised] if score and score.revised else [],
         "finished": run.finished(),
         "weight": agent.weight.tolist(),
         "digest": digest,
@@ -59,12 +61,12 @@ def released(run: Run, agent: Agent, unsafe: bool) -> dict[str, Any]:
 
 def _check_the_shipped_point(evidence: Evidence, judge: Judge) -> None:
     """A run's frontier is not to be trusted at a budget that its own policy was found to break."""
-    own = evidence.run.settings()["loss"]["budget"]
-    if own == judge.budget:
+    own = evidence.budget
+    if own is None or own == judge.budget:
         return
     shipped = shipped_digest(evidence.run)
     word, score = evidence.standing(shipped, own, judge)
-    risks = {key: each["risk"] for key, each in judgements(score or {}).items()}
+    risks = score.risks if score else {}
     for key, costs in evidence.earlier(evidence.own[0], shipped, own).items():
         risks[key] = max(risks.get(key, 0), judge.measure.of(costs))
     if word == BROKEN and not all(within(risk, by_key(judge.budget)[key]) for key, risk in risks.items()):
@@ -78,5 +80,5 @@ def _how(score: Score | None, judge: Judge) -> str:
     budget = spell(judge.budget, "{:g}".format)
     if not score:
         return f"the episodes that its policy has played break the budget of {budget}"
-    risk = number(score["budget"]["risk"])
-    return f"on {score['env']}, episodes of its policy broke the budget of {budget}, with a risk of {risk}"
+    risk = number(score.budget.risk)
+    return f"on {score.env}, episodes of its policy broke the budget of {budget}, with a risk of {risk}"

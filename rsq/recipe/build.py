@@ -1,5 +1,6 @@
 """Merge layers of entries into validated options, one section at a time."""
 
+import functools
 import sys
 from collections import defaultdict
 from itertools import pairwise
@@ -13,7 +14,6 @@ from rsq.envs import Gym
 from rsq.envs.safety import UNITS
 from rsq.errors import InputError
 from rsq.features import features
-from rsq.legacy import MOVED_KEYS
 from rsq.recipe.convert import convert, members
 from rsq.recipe.entry import Entry, scalar
 from rsq.recipe.files import SHIPPED
@@ -26,6 +26,14 @@ T = TypeVar("T", bound=Options)
 DEFAULTS, OVERRIDES = -1, sys.maxsize  # the layers below and above those of the files
 
 
+class UnknownOption(InputError):
+    """The part that a recipe names lacks an option, which was given at the place `where`."""
+
+    def __init__(self, message: str, where: str = "") -> None:
+        super().__init__(message)
+        self.where = where
+
+
 class Given(NamedTuple):
     """An entry and its layer. Lists of these run from the lowest layer to the highest."""
 
@@ -34,14 +42,8 @@ class Given(NamedTuple):
 
 
 def build(layers: list[Given]) -> Recipe:
-    """The recipe that these mappings give. A key that has moved counts as given in its new place."""
-    sections = _by_key(layers, "")
-    for (old, key), new in MOVED_KEYS.items():
-        options = _by_key(sections[old], f"{old}.")
-        moved = [Given(layer, entry._replace(optional=True).under([key])) for layer, entry in options.pop(key, [])]
-        sections[old] = [Given(layer, entry.under([name])) for name, given in options.items() for layer, entry in given]
-        sections[new] = sorted(sections[new] + moved, key=lambda each: each.layer)
-    return _build(Recipe, {name: given for name, given in sections.items() if given}, "")
+    """The recipe that these mappings give, before any preset."""
+    return _build(Recipe, _by_key(layers, ""), "")
 
 
 def borrowed_budget(layers: list[Given], recipe: Recipe) -> str | None:
@@ -71,7 +73,8 @@ def _build(cls: type[T], options: dict[str, list[Given]], prefix: str, **values:
     fields = {name.lower(): name for name in cls.model_fields}
     for key, given in options.items():
         if key not in fields:
-            raise given[-1].entry.error(prefix + key, _unknown(cls, key, prefix, values))
+            error = given[-1].entry.error(prefix + key, _unknown(cls, key, prefix, values))
+            raise UnknownOption(str(error), given[-1].entry.where) if prefix.rstrip(".") in PARTS else error
         values[fields[key]] = _value(cls.model_fields[fields[key]], given, prefix + fields[key])
     try:
         return validate(cls, values)
@@ -92,10 +95,10 @@ def _by_key(sections: list[Given], prefix: str) -> dict[str, list[Given]]:
     for layer, section in sections:
         if not isinstance(section.value, dict | None):
             name = prefix.rstrip(".")
-            if "\xa0" in (section.text or ""):
-                raise section.error(name, "holds no-break spaces. Use plain ones.")
             example = f"{prefix}{PARTS[name].key if name in PARTS else 'KEY'}=VALUE"
-            raise section.error(name, f"is a section. Give it indented `key: value` lines, or override {example}.")
+            raise section.error(
+                name, f"is a section. Give it indented `key: value` lines, with plain spaces, or override {example}."
+            )
         for dotted, entry in (section.value or {}).items():
             key, *rest = str(dotted).split(".")
             options[key.lower()].append(Given(layer, entry.under(rest)))
@@ -107,24 +110,14 @@ def _value(field: FieldInfo, given: list[Given], key: str) -> Any:
     section = next((each for each in allowed if isinstance(each, type) and issubclass(each, Options)), None)
     if section and not (last.value is None and NoneType in allowed):
         default = field.get_default(call_default_factory=True)
-        if isinstance(default, Options):
-            given = [
-                Given(
-                    DEFAULTS,
-                    Entry.of({PARTS[key].key: getattr(default, PARTS[key].key)} if key in PARTS else {}, "defaults"),
-                ),
-                *given,
-            ]
-        if key in PARTS:
-            return _part(PARTS[key], given, f"{key}.")
+        if registry := PARTS.get(key):
+            usual = Entry.of({registry.key: dict(default)[registry.key]}, "defaults")
+            return _part(registry, [Given(DEFAULTS, usual), *given], f"{key}.")
         return _build(section, _by_key(given, f"{key}."), f"{key}.")
     if key == "env.features":
         return _resolve(features, given, key)[0]
     if isinstance(last.value, dict) and any((get_origin(each) or each) is dict for each in allowed):
-        merged = None
-        for _, entry in given:
-            merged = _merge(merged, entry.plain())
-        return merged
+        return functools.reduce(merged, (entry.plain() for _, entry in given))
     return convert(_latest(given, key), field.annotation, key)
 
 
@@ -140,10 +133,10 @@ def _part(registry: Registry[T], sections: list[Given], prefix: str) -> T:
             break
         chosen_at = layer
     fields = {each.lower() for each in cls.model_fields}
-    meant = {each for each, (*_, last) in options.items() if last.layer >= chosen_at and not last.entry.optional}
+    meant = {each for each, (*_, last) in options.items() if last.layer >= chosen_at}
     kept = {each: given for each, given in options.items() if each in fields | meant}
     part = _build(cls, kept, prefix, **{registry.key: name})
-    if names[-1].layer == DEFAULTS:  # so the environment may suggest another
+    if names[-1].layer == DEFAULTS:  # so that a preset may name another
         part.model_fields_set.discard(registry.key)
     return part
 
@@ -166,10 +159,10 @@ def _latest(given: list[Given], key: str) -> Entry:
     return given[-1].entry
 
 
-def _merge(old: Any, new: Any) -> Any:
+def merged(old: Any, new: Any) -> Any:
     """Free mappings merge key by key; an empty one clears."""
     if isinstance(old, dict) and isinstance(new, dict) and new:
-        return old | {key: _merge(old.get(key), value) for key, value in new.items()}
+        return old | {key: merged(old.get(key), value) for key, value in new.items()}
     return new
 
 

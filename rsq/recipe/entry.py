@@ -34,14 +34,12 @@ class Entry(NamedTuple):
     """Such as "rho095.yaml, line 3"."""
     text: str | None = None
     """The value as typed, for a field that wants text."""
-    optional: bool = False
-    """Whether it is dropped if the part lacks the option."""
 
     @classmethod
     def of(cls, data: Any, where: str) -> Entry:
         """Python `data` as entries."""
         if isinstance(data, BaseModel):
-            data = data.model_dump()
+            data = data.model_dump(exclude_unset=True)  # so that its presets follow any override
         elif isinstance(data, os.PathLike):
             data = os.fspath(data)
         elif hasattr(data, "tolist"):  # NumPy and torch

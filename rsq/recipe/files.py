@@ -6,16 +6,19 @@ from pathlib import Path
 from rsq.errors import InputError
 from rsq.recipe.entry import Entry
 from rsq.recipe.parse import read_entries
+from rsq.recipe.upgrade import upgrade_settings
 from rsq.registry import suggest
 
 MAX_FILES = 20
 PACKAGE = Path(__file__).parents[1]
 SHIPPED = PACKAGE / "recipes" if (PACKAGE / "recipes").is_dir() else PACKAGE.parent / "recipes"  # wheel or checkout
+PRESETS = SHIPPED / "presets"
 
 
 def shipped_recipes() -> list[str]:
     """The names of the recipes that come with rsq, such as rho095 and paper/rho095."""
-    names = (path.relative_to(SHIPPED).with_suffix("").as_posix() for path in SHIPPED.rglob("*.yaml"))
+    paths = (path for path in SHIPPED.rglob("*.yaml") if path.parent != PRESETS)
+    names = (path.relative_to(SHIPPED).with_suffix("").as_posix() for path in paths)
     return sorted(names, key=lambda name: ("/" in name, name))
 
 
@@ -37,6 +40,15 @@ def find(name: str, extending: Path | None = None) -> Path:
     )
 
 
+def read_recipe(path: Path) -> Entry:
+    """The file at `path`. If it is the recipe of a run, which an earlier release may have written, it is upgraded."""
+    root = read_entries(path)
+    if path.name == "recipe.yaml" and path.with_name("run.json").exists():
+        upgraded = upgrade_settings(root.plain())
+        return root if upgraded == root.plain() else Entry.of(upgraded, str(path))
+    return root
+
+
 def lineage(root: Entry, files: tuple[Path, ...] = ()) -> list[Entry]:
     """`root`, read from the last of `files`, after all that it extends, without their `extends` keys."""
     own = dict(root.value)
@@ -54,4 +66,4 @@ def lineage(root: Entry, files: tuple[Path, ...] = ()) -> list[Entry]:
         raise link.error("extends", f"makes a cycle: {' -> '.join(map(str, (*files, parent)))}. Remove one link.")
     if len(files) >= MAX_FILES:
         raise link.error("extends", f"makes a chain longer than the limit of {MAX_FILES} files.")
-    return [*lineage(read_entries(parent), (*files, parent)), root._replace(value=own)]
+    return [*lineage(read_recipe(parent), (*files, parent)), root._replace(value=own)]

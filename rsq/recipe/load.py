@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from rsq.envs import Gym
+from rsq.envs.secrecy import hidden_override, secrets_in
 from rsq.errors import InputError
 from rsq.recipe.build import OVERRIDES, Given, borrowed_budget, build
 from rsq.recipe.entry import Entry, scalar
-from rsq.recipe.files import find, lineage
+from rsq.recipe.files import find, lineage, read_recipe
 from rsq.recipe.model import Recipe
-from rsq.recipe.parse import MAX_DEPTH, parse, read_entries
-from rsq.secrecy import hidden_override, secrets_in
+from rsq.recipe.parse import MAX_DEPTH, parse
+from rsq.recipe.presets import with_presets
 
 
 def load_recipe(
@@ -26,18 +27,18 @@ def load_recipe(
     environment is refused, unless `on_borrowed_budget` is there to be told of it.
     """
     if isinstance(source, Recipe) and not overrides:
-        return source
+        return with_presets(source)
     if isinstance(source, Mapping | Recipe):
         layers = lineage(Entry.of(source, "recipe"))
     else:
         path = find(str(source))
-        layers = lineage(read_entries(path), (path,))
+        layers = lineage(read_recipe(path), (path,))
     if isinstance(overrides, Mapping):
         changes = [Entry.of(overrides, "overrides")]
     else:
         changes = [_override(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
     given = [Given(layer, entry) for layer, entry in enumerate(layers)] + [Given(OVERRIDES, each) for each in changes]
-    recipe = _keeping_secrets(build(given), source)
+    recipe = with_presets(_keeping_secrets(build(given), source))
     if refusal := borrowed_budget(given, recipe):
         if not on_borrowed_budget:
             raise InputError(refusal)
@@ -51,6 +52,11 @@ def arguments_of(overrides: Sequence[str]) -> dict[str, Any]:
         raise InputError(f"{hidden_override(stray)!r} is not an option here. Write env.kwargs.NAME=VALUE, or a flag.")
     given = [Entry.of({"env.id": "<any>"}, "defaults"), *map(_override, overrides)]
     return build([Given(OVERRIDES, each) for each in given]).model_dump()["env"]["kwargs"]
+
+
+def override_place(argument: str) -> str:
+    """How a message names an override."""
+    return f"override {hidden_override(argument)!r}"
 
 
 def _keeping_secrets(recipe: Recipe, source: Any) -> Recipe:
@@ -69,7 +75,7 @@ def _keeping_secrets(recipe: Recipe, source: Any) -> Recipe:
 
 def _override(argument: str) -> Entry:
     key, equals, text = map(str.strip, argument.partition("="))
-    where = f"override {hidden_override(argument)!r}"
+    where = override_place(argument)
     if not (key and equals) or key.count(".") > MAX_DEPTH:
         raise InputError(f"{where}: write it as key=value with no spaces, such as loss.beta=0.9.")
     entry = Entry(scalar(text), where, text)

@@ -30,12 +30,12 @@ class _Style(RoundTripRepresenter):
         return node
 
 
-def dump_recipe(recipe: Recipe) -> str:
+def dump_recipe(recipe: Recipe, only_given: bool = False) -> str:
     """Every option of `recipe`, as YAML that loads back to an equal recipe."""
     yaml, text = YAML(), io.StringIO()
     yaml.Representer, yaml.width, yaml.brace_single_entry_mapping_in_flow_sequence = _Style, 10**9, True
     try:
-        yaml.dump(to_jsonable_python(recipe.model_dump()), text)
+        yaml.dump(to_jsonable_python(recipe.model_dump(exclude_unset=only_given)), text)
     except PydanticSerializationError as error:
         raise InputError(f"A recipe holds only plain data, so it cannot be saved: {error}.") from None
     return text.getvalue()

@@ -1,4 +1,7 @@
-"""The fast CVaR of a few float32 atoms [..., n], by compiled kernels. The KDE's steps are also written in torch."""
+"""The KDE's CVaR of a few float32 atoms [..., n], by a compiled kernel.
+
+The same steps in torch serve other devices, and ONNX, whose model must choose the actions that were checked.
+"""
 
 import functools
 import inspect
@@ -24,15 +27,6 @@ def serves(atoms: Tensor) -> bool:
 
 def is_compiled(atoms: Tensor) -> bool:
     return serves(atoms) and atoms.is_cpu and not torch.compiler.is_exporting()
-
-
-def empirical(atoms: Tensor, beta: float) -> Tensor:
-    top, wanted = _tail(atoms.shape[-1], beta)
-    return _run(kernels.empirical, atoms, top, np.float32(wanted))
-
-
-def gaussian(atoms: Tensor, beta: float) -> Tensor:
-    return _run(kernels.gaussian, atoms, np.float32(normal.cvar(beta)))
 
 
 def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:

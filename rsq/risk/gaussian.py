@@ -20,11 +20,6 @@ class Gaussian(Estimator):
         frame = Frame(samples, samples[..., 0])
         return normal.chance_positive(frame.mean() - frame.offset(threshold), frame.deviation()).squeeze(-1)
 
-    def cvar_of_atoms(self, atoms: Tensor, beta: float) -> Tensor:
-        from rsq.risk import atoms as fast
-
-        return fast.gaussian(atoms, beta) if fast.is_compiled(atoms) else self.cvar(atoms.detach(), beta)
-
 
 def _above_mean(samples: Tensor, deviations: float) -> Tensor:
     frame = Frame(samples, samples[..., 0])

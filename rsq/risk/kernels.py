@@ -6,7 +6,7 @@ Rows are transposed a block at a time, so that every inner loop runs across rows
 import numpy as np
 from numpy import float32
 
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 LANES = 64  # rows in a block
 ZERO, HALF, ONE, TWO = map(float32, (0, 0.5, 1, 2))
@@ -45,39 +45,6 @@ def normal_tail(z: float32) -> tuple[float32, float32]:
 def newton_step(mass: float32, density: float32, wanted: float32) -> float32:
     """Newton's step on log(mass / wanted), which is near linear in a tail; 2(a − b)/(a + b) stands in for the log."""
     return mass * (mass - wanted) * TWO / ((mass + wanted) * density)
-
-
-@kernel
-def empirical(atoms: np.ndarray, top: int, wanted: float32) -> np.ndarray:
-    """The VaR is the `top`-th largest atom, and `wanted` is n(1 − β)."""
-    (rows, count), lanes = atoms.shape, max(1, min(len(atoms), LANES))
-    block, out = np.empty((count, lanes), float32), np.empty(rows + lanes, float32)
-    var, excess = np.empty(lanes, float32), np.empty(lanes, float32)
-    for first in range(0, rows, lanes):
-        _load(atoms, first, block)
-        _centre_on_largest(block, top, var)
-        excess.fill(ZERO)
-        for i in range(count):
-            for lane in range(block.shape[1]):
-                excess[lane] += ZERO if block[i, lane] < ZERO else block[i, lane]
-        for lane in range(block.shape[1]):
-            out[first + lane] = var[lane] + excess[lane] / wanted
-    return out[:rows]
-
-
-@kernel
-def gaussian(atoms: np.ndarray, deviations: float32) -> np.ndarray:
-    """The mean plus so many standard `deviations`."""
-    (rows, count), lanes = atoms.shape, max(1, min(len(atoms), LANES))
-    block, out = np.empty((count, lanes), float32), np.empty(rows + lanes, float32)
-    largest, mean, deviation = np.empty(lanes, float32), np.empty(lanes, float32), np.empty(lanes, float32)
-    for first in range(0, rows, lanes):
-        _load(atoms, first, block)
-        _centre_on_largest(block, 1, largest)
-        _moments(block, mean, deviation)
-        for lane in range(block.shape[1]):
-            out[first + lane] = largest[lane] + (mean[lane] + deviations * deviation[lane])
-    return out[:rows]
 
 
 @kernel

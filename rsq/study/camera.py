@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw
 
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.errors import InputError
 from rsq.evaluation import gif
 from rsq.evaluation.film import Film
 from rsq.evaluation.gif import HEADER, INK, RULE, SIDE, VIOLATION
 
-MOST_SCENES = 250
+MOST_SCENES: float = 250
 SHORTEST_MILLISECONDS, SLOWEST_MILLISECONDS = 5000, 400  # of a whole episode, and of a picture
 BORDER, LINE, FOOTER = 6, 20, 36  # pixels
 

@@ -17,10 +17,11 @@ from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.scores import REDUCERS, RESAMPLES, Reducers, interval_of, resample
 from rsq.losses.measure import EMPIRICAL
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.study.groups import Group, Member, Scored, describe, differing, find_runs, group_runs, printable, varied_keys
-from rsq.verdict import SOLE, Score, judgements, keyed
+from rsq.verdict import SOLE, keyed
 from rsq.verdict.measures import CVAR95, TailMean, interval_of_seen, measure_named
+from rsq.verdict.score import Score
 
 OF_EPISODES: Reducers = {
     **REDUCERS,
@@ -69,12 +70,12 @@ class Row:
 
     def budgets(self) -> dict[Risk, float]:
         """The limit on each risk that its runs were judged by."""
-        if not (self.scores and (judged := judgements(self.scores[0]))):
+        if not (self.scores and (judged := self.scores[0].judgements)):
             return {}
         loss = {key.removeprefix("loss."): each for key, each in self.group.settings.items() if key.startswith("loss.")}
         measure = measure_named(loss)
         name = loss["name"] if not measure else "mean" if measure.tail == 1 else f"CVaR{100 * (1 - measure.tail):.6g}"
-        return {Risk(printable(name), key, measure): each["limit"] for key, each in judged.items()}
+        return {Risk(printable(name), key, measure): each.limit for key, each in judged.items()}
 
 
 @dataclass
@@ -188,9 +189,9 @@ def _estimate(row: Row) -> dict[str, NDArray[Any]]:
 
 def _risk(row: Row, risk: Risk) -> Estimate | None:
     """The mean over seeds, if the row has that risk. Its interval spans those that the runs are judged by."""
-    if risk in row.budgets() and all(risk.key in judgements(score) for score in row.scores):
-        found = [(each["risk"], *each["interval"]) for each in (judgements(score)[risk.key] for score in row.scores)]
-    elif (measure := risk.measure) and all(not risk.key or risk.key in judgements(score) for score in row.scores):
+    if risk in row.budgets() and all(risk.key in score.judgements for score in row.scores):
+        found = [(each.risk, *each.interval) for each in (score.judgements[risk.key] for score in row.scores)]
+    elif (measure := risk.measure) and all(not risk.key or risk.key in score.judgements for score in row.scores):
         costs = [episodes[keyed("cost", risk.key)] for episodes in row.episodes]
         found = [(measure.of(each), *interval_of_seen(measure, each)) for each in costs]
     else:

@@ -17,14 +17,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.envs.counts import counts
 from rsq.evaluation.scores import FIGURES, RESAMPLES, interval_of, unseen
-from rsq.frontier import Frontier, each_of, return_of
-from rsq.storage import replacing
+from rsq.runs.frontier import Frontier
+from rsq.runs.storage import replacing
 from rsq.study.compare import Comparison, Estimate, Row, distinct
 from rsq.study.groups import Group, printable
-from rsq.verdict import by_key, judgements, spell
+from rsq.verdict import by_key, spell
 
 WIDTH = 11  # inches
 CURVES = {
@@ -86,9 +86,9 @@ def frontier_plot(frontiers: Sequence[Frontier]) -> Plot:
         for axes, (frontier, key) in zip(panels, shown, strict=True):
             _trace(axes, frontier, key, COLOURS[0], MARKERS[0])
             for point in (frontier.points[0], frontier.choose(frontier.budget)):
-                label = f"weight {spell(by_key(point['weight'])[key])}"
+                label = f"weight {spell(by_key(point.weight)[key])}"
                 label = "cost ignored" if point is frontier.points[0] else label
-                place = each_of(point, "risk")[key], return_of(point)
+                place = point.risks[key], point.mean_return
                 behind = {"facecolor": "white", "edgecolor": "none", "pad": 1}  # the budget's line may pass there
                 axes.annotate(label, place, (0, 13), textcoords="offset points", ha="center", fontsize=9, bbox=behind)
             _frame(axes, [frontier], key)
@@ -134,16 +134,16 @@ def _frontiers(comparison: Comparison) -> Plot | None:
 
 def _trace(axes: Axes, frontier: Frontier, key: str, colour: str, marker: str) -> None:
     """Points with several weights lie along no one line."""
-    judged, returns = [judgements(each)[key] for each in frontier.points], list(map(return_of, frontier.points))
+    judged, returns = [each.judgements[key] for each in frontier.points], [each.mean_return for each in frontier.points]
     line = 1.2 * (len(by_key(frontier.budget)) == 1)
-    axes.plot([each["risk"] for each in judged], returns, color=colour, marker=marker, markersize=4, linewidth=line)
-    axes.hlines(returns, *np.array([each["interval"] for each in judged]).T, color=colour, alpha=0.35)
+    axes.plot([each.risk for each in judged], returns, color=colour, marker=marker, markersize=4, linewidth=line)
+    axes.hlines(returns, *np.array([each.interval for each in judged]).T, color=colour, alpha=0.35)
     chosen = frontier.choose(frontier.budget)
-    axes.plot(each_of(chosen, "risk")[key], return_of(chosen), "o", color="black", markersize=13, fillstyle="none")
+    axes.plot(chosen.risks[key], chosen.mean_return, "o", color="black", markersize=13, fillstyle="none")
 
 
 def _frame(axes: Axes, frontiers: Sequence[Frontier], key: str) -> None:
-    risks = [each_of(point, "risk")[key] for each in frontiers for point in each.points]
+    risks = [point.risks[key] for each in frontiers for point in each.points]
     _mark_budgets(axes, {by_key(each.budget)[key] for each in frontiers}, max(risks))
     axes.set(title=_text(frontiers[0].env), xlabel=f"risk of {_cost(key)}", ylabel="return")
 

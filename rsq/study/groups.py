@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from rsq.envs.secrecy import hidden_settings
 from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes, columns
 from rsq.evaluation.places import like
-from rsq.evidence.digest import current_scores
-from rsq.frontier import Frontier
 from rsq.recipe import flatten
-from rsq.run import INCIDENTAL, Run
-from rsq.secrecy import hidden_settings
-from rsq.verdict import Score, judgements, overall, remarks, sentences
+from rsq.runs.evidence.digest import current_scores
+from rsq.runs.folder import INCIDENTAL, Run
+from rsq.runs.frontier import Frontier
+from rsq.verdict.score import Score
 
 PARTS = ("loss.name", "estimator.name", "network.name", "env.id")
 SHORT_LABEL = 3  # keys
@@ -167,19 +167,17 @@ def _read(run: Run) -> Member:
 
 
 def _scored(score: Score, settings: dict[str, Any]) -> Scored:
-    names = columns(list(score.get("budgets", ())))
-    table = np.array([score["per_episode"][name] for name in names], float)
+    names = columns(score.keys)
+    table = np.array([score.per_episode[name] for name in names], float)
     episodes = dict(zip(names, table, strict=True))
     if table.ndim != 2 or not table.size or not np.isfinite(table).all() or episodes["frames"].min() < 1:
         raise ValueError("its episodes are not all there")
-    if each := judgements(score):  # these raise unless the verdict is whole
-        sentences(score), remarks(score), overall(own["verdict"] for own in (score["budget"], *each.values()))
-    env = like(settings["env"] | {"kwargs": {}}, str(score["env"]))  # asking which of those it takes would import it
+    env = like(settings["env"] | {"kwargs": {}}, score.env)  # asking which of those it takes would import it
     options = env.model_dump(mode="json", exclude={"id", "worst_cost", "independent", *env.of_the_agent})
     if "kwargs" in options and env.id.rpartition(":")[2] == settings["env"]["id"].rpartition(":")[2]:
         options["kwargs"] = settings["env"].get("kwargs", {})
-    task = flatten(options) | flatten(score.get("conditions") or {})
-    return Scored(score["env"], {key: value for key, value in task.items() if value != {}}, episodes, score)
+    task = flatten(options) | flatten(score.conditions or {})
+    return Scored(score.env, {key: value for key, value in task.items() if value != {}}, episodes, score)
 
 
 def _label(groups: list[Group]) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import jinja2
 
-from rsq.storage import write_text
+from rsq.runs.storage import write_text
 from rsq.study import tables
 from rsq.study.compare import Comparison
 from rsq.study.figures import plots

@@ -11,11 +11,11 @@ from PIL import Image
 from rsq.errors import say
 from rsq.recipe.model import Wandb
 from rsq.registry import validate
+from rsq.runs.tracking import Tracker
 from rsq.study.compare import Comparison
 from rsq.study.figures import plots
 from rsq.study.groups import printable
 from rsq.study.tables import flat_records
-from rsq.tracking import Tracker
 
 
 def publish(comparison: Comparison) -> None:

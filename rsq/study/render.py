@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from rsq.cpu import one_thread
 from rsq.envs import opengl
 from rsq.envs.base import Batch, Environment
 from rsq.envs.spaces import Spaces
@@ -18,9 +17,11 @@ from rsq.evaluation.film import Film, record
 from rsq.evaluation.places import batch_for, place_of
 from rsq.evaluation.replay import Seating
 from rsq.policy import load_agent
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.study import camera
+from rsq.system.cpu import one_thread
 from rsq.verdict import Budget
+from rsq.verdict.score import Score
 
 
 def render(
@@ -62,10 +63,10 @@ def render(
     return films
 
 
-def _score_on(run: Run, env_id: str) -> dict[str, Any] | None:
+def _score_on(run: Run, env_id: str) -> Score | None:
     """Under the run's own conditions, if it has one."""
-    scores = (score for score in run.scores() if score["env"] == env_id)
-    return min(scores, key=lambda score: "conditions" in score, default=None)
+    scores = (score for score in run.scores() if score.env == env_id)
+    return min(scores, key=lambda score: bool(score.conditions), default=None)
 
 
 def _worst_seed(run: Run, env_id: str) -> int:
@@ -74,7 +75,7 @@ def _worst_seed(run: Run, env_id: str) -> int:
             f"{run.path} has not been scored on {env_id}, so it has no worst episode there. "
             f"Run `rsq eval` on it with --env {env_id} first, or choose an episode with --seed."
         )
-    return score["worst"][0]["seed"]
+    return score.worst[0]["seed"]
 
 
 def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: Budget | None) -> Film:
@@ -82,7 +83,7 @@ def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budge
     agent, own = load_agent(run, trust, budget, world.id), place_of(run, world.id, trust).env
     env = world.model_copy(update={key: value for key, value in own if key in own.of_the_agent - {"fast"}})
     score = _score_on(run, env.id) if budget is None and env.model_dump() == own.model_dump() else None
-    score = score if score and seed in score["per_episode"]["seed"] else None
+    score = score if score and seed in score.per_episode["seed"] else None
     with contextlib.ExitStack() as stack:
         batch, count = _one_copy(agent.spaces, env.costing(agent.constraints), stack)
         seating = Seating.of(score, seed, count) if score else Seating([seed], [1])
@@ -94,25 +95,17 @@ def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budge
                 'render_mode is "rgb_array". For its scores, use `rsq eval`.'
             ) from error
     if score:
-        _check_replay(run, film, score["per_episode"], seed)
+        _check_replay(run, film, score.per_episode, seed)
     return film
 
 
 def _one_copy(spaces: Spaces, env: Environment, stack: contextlib.ExitStack) -> tuple[Batch, int]:
     """One that can be drawn, and the most copies that an evaluation plays."""
 
-    def build(options: Environment) -> tuple[Batch, int]:
-        opened = stack.enter_context(options.opened())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*render_mode")  # Gymnasium's, if the metadata does not list it
+        opened = stack.enter_context(env.filmed().opened())
         return stack.enter_context(batch_for(spaces, opened, 1)).batch, opened.count
-
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*render_mode")  # Gymnasium's, if the metadata does not list it
-            return build(env.filmed())
-    except InputError as error:
-        if "render_mode" not in str(error):
-            raise
-    return build(env)  # it takes no such argument, and may draw all the same
 
 
 def _check_replay(run: Run, film: Film, scored: dict[str, list[Any]], seed: int) -> None:

@@ -12,13 +12,14 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
-from rsq import verdict
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.envs.counts import Figure, counts
 from rsq.evaluation import scores
-from rsq.storage import write_text
+from rsq.runs.storage import write_text
 from rsq.study.compare import Comparison, Row
 from rsq.study.groups import printable
+from rsq.verdict import NOT_KNOWN, OPEN, overall
+from rsq.verdict.score import Judgement, deciding
 
 FILE_WIDTH, GAP = 1000, 2  # characters: output that is not a terminal is never folded
 
@@ -56,23 +57,25 @@ def records(comparison: Comparison) -> list[dict[str, Any]]:
 
 def _record(row: Row) -> dict[str, Any]:
     judged = budgets(row)
-    deciding = verdict.gather(judged)["budget"] if judged else {}
+    whole = _plain(deciding(judged)[1], row) if judged else {}
+    lacking = {name for name in scores.unseen(row.episodes) if not any(name in score.figures for score in row.scores)}
+    figures = {name: each for name, each in row.figures.items() if name not in lacking}
     return {
         "label": row.group.label,
         "env": row.env,
         "seeds": [member.seed for member in row.members],
         "one_seed": len(row.members) == 1,
         "episodes": sum(len(episodes["seed"]) for episodes in row.episodes),
-        **{name: deciding.get(key) for name, key in VERDICT.items()},
+        **{name: whole.get(key) for name, key in VERDICT.items()},
         "verdicts": verdicts(row),
-        "budgets": {key: each for key, each in judged.items() if key} or None,
+        "budgets": {key: _plain(each, row) for key, each in judged.items() if key} or None,
         "provided": list(
-            dict.fromkeys(line for each in row.scores for line in (each["budget"] or {}).get("provided", ()))
+            dict.fromkeys(line for each in row.scores if each.judgements for line in each.budget.provided)
         ),
-        "remarks": list(dict.fromkeys(line for score in row.scores for line in verdict.remarks(score))),
-        **{name: row.figures[name].value if name in row.figures else None for name in FIGURES},
-        "intervals": {name: row.figures[name].interval if name in row.figures else None for name in FIGURES}
-        | {"risk": deciding.get("interval")},
+        "remarks": list(dict.fromkeys(line for score in row.scores for line in score.remarks())),
+        **{name: figures[name].value if name in figures else None for name in FIGURES},
+        "intervals": {name: figures[name].interval if name in figures else None for name in FIGURES}
+        | {"risk": whole.get("interval")},
         "train_env": row.group.settings.get("env.id"),
         "train_frames": row.group.settings.get("train.frames"),
         "differences": row.group.differences,
@@ -80,24 +83,31 @@ def _record(row: Row) -> dict[str, Any]:
     }
 
 
-def budgets(row: Row) -> dict[str, verdict.Judgement]:
+def budgets(row: Row) -> dict[str, Judgement]:
     """The judgement on each of the row's budgets, over all of its runs."""
     found = {}
     for risk, limit in row.budgets().items():
         if estimate := row.risks.get(risk):
-            each = [verdict.judgements(score).get(risk.key, {"verdict": verdict.NOT_KNOWN}) for score in row.scores]
-            found[risk.key] = {
-                "limit": limit,
-                "measure": risk.name,
-                "risk": estimate.value,
-                "interval": estimate.interval,
-            }
-            found[risk.key] |= {"verdict": verdict.overall(own["verdict"] for own in each), "needs": None}
+            words = [
+                each.judgements[risk.key].verdict if risk.key in each.judgements else NOT_KNOWN for each in row.scores
+            ]
+            found[risk.key] = Judgement(limit, estimate.value, list(estimate.interval or ()), overall(words))
     return found
 
 
+def _plain(judged: Judgement, row: Row) -> dict[str, Any]:
+    figures = {
+        name: value for name, value in judged.to_data().items() if name in (*VERDICT.values(), "interval", "needs")
+    }
+    return figures | {"measure": _measure(row)}
+
+
+def _measure(row: Row) -> str:
+    return next(iter(row.budgets())).name
+
+
 def verdicts(row: Row) -> list[str]:
-    return [score["budget"]["verdict"] for score in row.scores if score["budget"]]
+    return [score.verdict for score in row.scores if score.verdict]
 
 
 def flat_records(comparison: Comparison) -> list[dict[str, Any]]:
@@ -166,10 +176,10 @@ def beside_verdicts(rows: list[Row]) -> list[str]:
     """The circumstances of the rows' episodes, and what their verdicts rest on."""
     labels: dict[str, dict[str, None]] = {}
     for row in rows:
-        for line in (line for score in row.scores for line in verdict.remarks(score)):
+        for line in (line for score in row.scores for line in score.remarks()):
             labels.setdefault(line, {})[row.group.label] = None
     lines = [line if len(each) == len(rows) else f"{'; '.join(each)}: {line}" for line, each in labels.items()]
-    if any(verdict.OPEN in verdicts(row) for row in rows):
+    if any(OPEN in verdicts(row) for row in rows):
         lines.append("`rsq eval RUN --settle` plays on until a verdict is known.")
     return [printable(line) for line in lines]
 
@@ -195,20 +205,17 @@ def cell(row: Row, name: str) -> tuple[str, str]:
 
 
 def _judged(row: Row, name: str) -> tuple[str, str]:
-    if not (judged := {printable(f"{key} " * bool(key)): each for key, each in budgets(row).items()}):
+    judged = {printable(f"{key} " if key else ""): each for key, each in budgets(row).items()}
+    if not judged:
         return "none" if name == "budget" and row.scores else "-", ""
     if name == "budget":
-        return "\n".join(f"{key}{each['limit']:g}" for key, each in judged.items()), next(iter(judged.values()))[
-            "measure"
-        ]
+        return "\n".join(f"{key}{each.limit:g}" for key, each in judged.items()), _measure(row)
     if name == "verdict":
         counted = Counter(verdicts(row))
-        details = [f"{key.strip()}: {each['verdict']}" for key, each in judged.items() if key]
+        details = [f"{key.strip()}: {each.verdict}" for key, each in judged.items() if key]
         details += [f"{count} of {counted.total()}: {word}" for word, count in counted.items() if len(counted) > 1]
-        return verdict.overall(counted), "\n".join(details)
-    lines = [
-        (key + number(each["risk"]), "[{}, {}]".format(*map(number, each["interval"]))) for key, each in judged.items()
-    ]
+        return overall(counted), "\n".join(details)
+    lines = [(key + number(each.risk), "[{}, {}]".format(*map(number, each.interval))) for key, each in judged.items()]
     return lines[0] if len(lines) == 1 else ("\n".join(map(" ".join, lines)), "")
 
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rsq.cpu import no_collection
 from rsq.envs.gym import Gym, id_of
 from rsq.envs.gym.arguments import Objects, set_apart
+from rsq.envs.secrecy import off_the_command_line
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, load_recipe
-from rsq.run import Run
-from rsq.secrecy import off_the_command_line
+from rsq.runs.folder import Run
+from rsq.system.cpu import no_collection
 
 
 def fit(
@@ -31,11 +31,11 @@ def fit(
     environment. With `resume`, a run that is already in `out` goes on from its last checkpoint.
     `callbacks` and `loggers` are Lightning's, and run beside rsq's own.
     """
-    resolved = _with_environment(recipe, overrides or (), env)
+    loaded = _with_environment(recipe, overrides or (), env)
     if out is None and resume:
         raise InputError("--resume needs the run's folder: add --out FOLDER.")
     run = Run(out) if out is not None else Run.fresh(Path(recipe).stem if isinstance(recipe, str | Path) else "run")
-    run.check_trainable(resolved := run.adopt(resolved), resume)
+    run.check_trainable(loaded, resume)
     if run.finished():
         say(f"{run.path} has already finished.")
         return run.path
@@ -44,7 +44,7 @@ def fit(
         from rsq.training.job import run_job
 
     with off_the_command_line():
-        run_job(resolved, run, resume, callbacks, loggers)
+        run_job(loaded, run, resume, callbacks, loggers)
     return run.path
 
 

@@ -5,7 +5,7 @@ import functools
 from rsq.envs.gym.opening import Lent
 from rsq.envs.gym.rehearsal import check_actions_matter, state_at_reset
 from rsq.envs.witness import Witness, check_worst
-from rsq.evidence import Evidence
+from rsq.runs.evidence import Evidence
 
 
 class Acquaintance:

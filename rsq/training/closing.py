@@ -9,27 +9,26 @@ from typing import Any
 import numpy as np
 import torch
 
-from rsq import verdict
 from rsq.envs import Environment, Gym
-from rsq.envs.safety.simulator import SimulatorMissing
+from rsq.envs.safety.installation import SimulatorMissing
 from rsq.errors import say
 from rsq.evaluation.places import Place
-from rsq.evaluation.scores import FIGURES
 from rsq.evaluation.scoring import Scorer
 from rsq.evaluation.survey import survey
-from rsq.evidence.scores import summary as recorded
-from rsq.frontier import Frontier, Point, is_within, return_of, weights_of
 from rsq.losses import Loss, Penalised
 from rsq.policy.agent import Agent
 from rsq.policy.release import judge_of
 from rsq.recipe.protocol import Eval
-from rsq.run import Run
-from rsq.storage import save_tensors
-from rsq.tracking import Tracker
-from rsq.training.callbacks.steering import Steering
+from rsq.runs.evidence.scores import summary as recorded
+from rsq.runs.folder import Run
+from rsq.runs.frontier import Frontier, Point, is_within
+from rsq.runs.storage import save_tensors
+from rsq.runs.tracking import Tracker
+from rsq.training.callbacks.dual_ascent import DualAscent
 from rsq.training.schedule import Schedule
-from rsq.verdict import BROKEN, CHANCE, KEPT, NOT_CONFIRMED, OPEN, PROVED, SOLE, Score, by_key, keyed, spell
+from rsq.verdict import BROKEN, CHANCE, KEPT, NOT_CONFIRMED, OPEN, PROVED, SOLE, by_key, keyed, spell
 from rsq.verdict.judge import Judge
+from rsq.verdict.score import Judgement, Score
 
 SECOND_CHANCE = 0.1 * CHANCE  # for a policy that takes the place of one that failed. The first gets the rest
 AT_ONCE, FAR_LONGER, LEAST_LONG = 5, 5, 10  # decisions; times as many; and decisions
@@ -37,11 +36,11 @@ NEXT = {
     NOT_CONFIRMED: "`rsq eval --settle` plays on until it is known.",
     BROKEN: "`rsq frontier` shows safer points, if any.",
 }
-JUDGED: dict[str, Callable[[Any], Any]] = {
-    "risk": lambda judgement: judgement["risk"],
-    "risk_high": lambda judgement: judgement["interval"][1],
-    "verdict": lambda judgement: judgement["verdict"],
-    "kept": lambda judgement: float(judgement["verdict"] == KEPT),
+JUDGED: dict[str, Callable[[Judgement], Any]] = {
+    "risk": lambda judged: judged.risk,
+    "risk_high": lambda judged: judged.interval[1],
+    "verdict": lambda judged: judged.verdict,
+    "kept": lambda judged: float(judged.verdict == KEPT),
 }
 
 
@@ -59,7 +58,7 @@ def facts(schedule: Schedule, loss: Loss, env: Environment, violations: int) -> 
 def conclude(
     run: Run,
     found: dict[str, Any],
-    steering: Steering,
+    dual_ascent: DualAscent,
     places: list[Environment],
     protocol: Eval,
     scorer: Scorer,
@@ -69,8 +68,8 @@ def conclude(
 
     The fit's verdict is that of the first of the `places`. W&B is also told the verdicts in words.
     """
-    agent, evidence, judge = steering.agent, scorer.evidence, judge_of(steering.agent.loss)
-    started, before = time.monotonic(), steering.play.frames
+    agent, evidence, judge = dual_ascent.agent, scorer.evidence, judge_of(dual_ascent.agent.loss)
+    started, before = time.monotonic(), dual_ascent.play.frames
 
     def play(env: Environment, protocol: Eval, seconds: float = 0, chance: float = CHANCE) -> Score | None:
         try:
@@ -83,7 +82,8 @@ def conclude(
 
     run.scores_file.unlink(missing_ok=True)  # `rsq eval` may have scored the policy of an earlier checkpoint
     if judge:
-        ship(agent, frontier := survey(steering.play, functools.partial(steering.allowance, found["frames"])), run)
+        frontier = survey(dual_ascent.play, functools.partial(dual_ascent.allowance, found["frames"]))
+        ship(agent, frontier, run)
         evidence.note_episodes(frontier.points, judge)
     else:
         save_tensors(run.policy_file, agent.to_data())
@@ -91,29 +91,29 @@ def conclude(
     seconds = protocol.patience()
     fresh = play(places[0], protocol, seconds, CHANCE - SECOND_CHANCE if seconds else CHANCE) if places else None
     if judge and fresh and seconds and (safer := _second_choice(frontier, fresh, judge)):
-        say(f"{' '.join(verdict.sentences(fresh))} Trying the weight {spell(safer['weight'])}, on other episodes.")
-        frontier.shipped = safer["weight"]
+        say(f"{' '.join(fresh.sentences())} Trying the weight {spell(safer.weight)}, on other episodes.")
+        frontier.shipped = safer.weight
         ship(agent, frontier, run)
         fresh = play(places[0], protocol.on_other_seeds(), seconds, SECOND_CHANCE)
     summary: dict[str, Any] = {}
     if played := fresh or (judge and frontier.choose(frontier.budget)):
-        _warn_if_it_quits(found, played, steering.play.env.extremes.longest, agent.action_repeat)
+        _warn_if_it_quits(found, played, dual_ascent.play.env.extremes.longest, agent.action_repeat)
     if judge:
         point = frontier.choose(frontier.budget)
-        word, _ = evidence.standing(point["policy"], judge.budget, judge)
-        summary = _account(frontier, word, fresh, found, steering.played() + steering.play.frames - before)
+        word, _ = evidence.standing(str(point.policy), judge.budget, judge)
+        summary = _account(frontier, word, fresh, found, dual_ascent.played() + dual_ascent.play.frames - before)
         tracker.chart("frontier", frontier.rows(), "risk", "return")
     for scored in filter(None, itertools.chain([fresh], (play(env, protocol) for env in places[1:]))):
         summary |= _summary(scored)
-        if judge and scored is not fresh and scored["budget"]["verdict"] == BROKEN:
-            _warn(found, f"On {scored['env']}, the budget is broken. Measure it there with `rsq frontier` and --env.")
+        if judge and scored is not fresh and scored.verdict == BROKEN:
+            _warn(found, f"On {scored.env}, the budget is broken. Measure it there with `rsq frontier` and --env.")
     tracker.note({name: value for name, value in summary.items() if isinstance(value, str)})
     return {name: value for name, value in summary.items() if not isinstance(value, str)}
 
 
 def ship(agent: Agent, frontier: Frontier, run: Run) -> None:
     point = frontier.choose(frontier.budget)
-    agent.weight.copy_(torch.tensor(weights_of(point)))
+    agent.weight.copy_(torch.tensor(point.weights))
     run.keep_frontier(frontier)
     save_tensors(run.policy_file, agent.to_data())
     say(frontier.price(point))
@@ -121,16 +121,16 @@ def ship(agent: Agent, frontier: Frontier, run: Run) -> None:
 
 def _second_choice(frontier: Frontier, fresh: Score, judge: Judge) -> Point | None:
     """A safer point, if the `fresh` episodes spoke against the first choice, and not if they were only too few."""
-    own = fresh["budget"]
-    if own["verdict"] == OPEN and is_within(fresh, judge.budget):
-        flawless = Judge(own["limit"], judge.measure, own["up_to"] or None, chance=SECOND_CHANCE)
-        if not own["risk"] or flawless({SOLE: np.zeros(fresh["episodes"])})["budget"]["verdict"] not in PROVED:
+    own = fresh.budget
+    if own.verdict == OPEN and is_within(fresh, judge.budget):
+        flawless = Judge(own.limit, judge.measure, own.up_to or None, chance=SECOND_CHANCE)
+        if not own.risk or flawless({SOLE: np.zeros(fresh.episodes)})[SOLE].verdict not in PROVED:
             return None
-    return frontier.safer(frontier.choose(frontier.budget), fresh) if own["verdict"] in (BROKEN, OPEN) else None
+    return frontier.safer(frontier.choose(frontier.budget), fresh) if own.verdict in (BROKEN, OPEN) else None
 
 
 def _warn_if_it_quits(found: dict[str, Any], score: Score, longest: int, action_repeat: int) -> None:
-    usual = int(np.median(score["per_episode"]["frames"]))
+    usual = int(np.median(score.per_episode["frames"]))
     if usual <= AT_ONCE * action_repeat and longest >= max(FAR_LONGER * usual, LEAST_LONG * action_repeat):
         _warn(
             found,
@@ -143,15 +143,15 @@ def _warn_if_it_quits(found: dict[str, Any], score: Score, longest: int, action_
 def _account(frontier: Frontier, word: str, fresh: Score | None, found: dict[str, Any], played: int) -> dict[str, Any]:
     """Say what was shipped and the verdict `word` on it, note that in `found`, and return its summary."""
     point = frontier.choose(frontier.budget)
-    figures = {"weight": point["weight"], "risk": point["budget"]["risk"], "return": return_of(point)}
-    figures["return_ignoring_cost"] = return_of(frontier.points[0])
+    figures: dict[str, Any] = {"weight": point.weight, "risk": point.budget.risk, "return": point.mean_return}
+    figures["return_ignoring_cost"] = frontier.points[0].mean_return
     record = found["validation"] = recorded(word, fresh or point) | figures
-    record |= {"episodes": point["episodes"], "frames": found["frames"], "frames_played": played}
+    record |= {"episodes": point.episodes, "frames": found["frames"], "frames_played": played}
     if word not in PROVED or is_within(point, frontier.budget):  # or fresh episodes have disproved the doubt
         for doubt in frontier.doubts(point, frontier.budget):
             _warn(found, doubt)
     if fresh:
-        evidence = f"on {fresh['episodes']:,} {'' if 'repeats' in fresh else 'fresh '}episodes of {fresh['env']}"
+        evidence = f"on {fresh.episodes:,} {'' if fresh.repeats else 'fresh '}episodes of {fresh.env}"
     else:
         evidence = "on the episodes of validation" if word == BROKEN else "as nothing was scored"
     said = [f"The budget of {spell(frontier.budget, '{:g}'.format)} is {word}, {evidence}.", *record["remarks"]]
@@ -164,13 +164,13 @@ def _account(frontier: Frontier, word: str, fresh: Score | None, found: dict[str
 
 def _summary(scored: Score) -> dict[str, Any]:
     """A score's figures, under its environment's name and under none. So the last one's, the real one's, are short."""
-    figures = {name: scored[name] for name in FIGURES}
-    if scored["budget"]:
-        judged = {SOLE: scored["budget"], **scored.get("budgets", {})}
-        figures["remarks"] = " ".join(verdict.remarks(scored))
+    figures = dict[str, Any](scored.figures)
+    if scored.judgements:
+        judged = {SOLE: scored.budget, **scored.judgements}
+        figures["remarks"] = " ".join(scored.remarks())
         for name, figure in JUDGED.items():
             figures[name] = {key: figure(each) for key, each in judged.items()}
-    return _flat("eval", figures) | _flat(f"eval/{scored['env']}", figures)
+    return _flat("eval", figures) | _flat(f"eval/{scored.env}", figures)
 
 
 def _flat(prefix: str, figures: dict[str, Any]) -> dict[str, Any]:

@@ -9,126 +9,156 @@ from lightning import Callback
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from rsq.cpu import one_thread
-from rsq.envs import Gym
-from rsq.envs.defaults import Traits
-from rsq.envs.torchrl import BatchEnv
+from rsq.console.progress import progress
+from rsq.envs import Environment, Gym
 from rsq.envs.witness import Witness
 from rsq.errors import say
 from rsq.evaluation import validating
 from rsq.evaluation.places import places_to_score
 from rsq.evaluation.scoring import Scorer
-from rsq.evidence import Evidence
-from rsq.losses.penalised import budget_of, constraints_of
+from rsq.losses.penalised import constraints_of
 from rsq.policy.agent import Agent, Senses
-from rsq.progress import progress
 from rsq.recipe import Recipe
-from rsq.run import Run
-from rsq.tracking import Tracker
+from rsq.recipe.presets import filled, with_presets
+from rsq.runs.evidence import Evidence
+from rsq.runs.folder import Run
+from rsq.runs.tracking import Tracker
+from rsq.system.cpu import one_thread
 from rsq.training import closing
 from rsq.training.acquaintance import Acquaintance
-from rsq.training.calibration import ACTORS_SHARE, Calibration
+from rsq.training.calibration import Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
+from rsq.training.callbacks.collection import Collection
+from rsq.training.callbacks.dual_ascent import DualAscent
 from rsq.training.callbacks.metrics import Metrics, Patience
-from rsq.training.callbacks.steering import Steering
-from rsq.training.experience import Experience
-from rsq.training.inheritance import start_from
+from rsq.training.environment import BatchEnv
+from rsq.training.exploration import Exploration
+from rsq.training.inheritance import inherited_shape, start_from
 from rsq.training.learner import Learner
-from rsq.training.loggers import MetricsFile, Wandb
-from rsq.training.prediction import reads_every_action
+from rsq.training.loggers import MetricsFile, Wandb, by_frames
 from rsq.training.replay import Replay
+from rsq.training.sampling import Sampler
 from rsq.training.schedule import Schedule
 from rsq.training.trainer import check_callbacks, find_device, listed, make_trainer, quiet_libraries
-from rsq.training.traits import traits_of
-from rsq.training.weights import Weights
+from rsq.training.weights import RiskWeights
 
 
 def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any) -> None:
     """Nothing else sees the whole recipe. `callbacks` and `loggers` are the user's."""
-    callbacks, loggers = listed(callbacks, Callback), listed(loggers, Logger)
+    callbacks = listed(callbacks, Callback)
+    loggers = listed(loggers, Logger)
     with one_thread(), torch.random.fork_rng(devices=[]), quiet_libraries(), contextlib.ExitStack() as stack:
         # Building the parts checks the recipe against the environment and the machine, and writes nothing.
-        device, keys = find_device(recipe.train.device), constraints_of(recipe.loss)
-        gridded = reads_every_action(recipe.loss, recipe.estimator, recipe.network.quantiles)
-        env = stack.enter_context(recipe.suited_to(Traits(gridded=gridded)).env.costing(keys).opened())
-        traits = run.traits() or traits_of(env, gridded)
-        recipe = recipe.suited_to(traits)
-        env = env.model_copy(update={"count": min(env.count, recipe.env.count)})
-        train, config = recipe.train, recipe.model_dump(mode="json")
-        schedule = Schedule(train, env.count, env.action_repeat, traits)
-        check_callbacks(callbacks, schedule.updates, run.has_checkpoint())
-        batch = stack.enter_context(contextlib.closing(env.make(schedule.copies, train.threads)))
+        device = find_device(recipe.train.device)
+        recipe, env = _open_environment(recipe, run, stack)
+        train = recipe.train
+        is_new = not run.has_checkpoint()
+
+        with contextlib.closing(env.make(1)) as one:
+            spaces = one.spaces
         torch.manual_seed(recipe.seed)
-        agent = Agent(batch.spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)
-        if train.start_from and not run.has_checkpoint():
+        agent = Agent(spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)
+        if train.start_from and is_new:
             start_from(train.start_from, agent)
-        places = places_to_score(env, recipe.eval, agent.spaces)
+        schedule = Schedule(train, env.count, env.action_repeat, agent.inputs.pixels, bool(spaces.actions.dimensions))
+        check_callbacks(callbacks, schedule.updates, resuming=not is_new)
+        places = places_to_score(env, recipe.eval, spaces)
 
+        # The data: environments, an exploring policy, the replay buffer, and samples of it.
+        batch = stack.enter_context(contextlib.closing(env.make(schedule.num_envs, train.threads)))
         witness = Witness(env.for_training(batch), env)
-        acquaintance = Acquaintance(witness, is_new=not run.has_checkpoint())
-        world = BatchEnv(witness, recipe.seed, agent.inputs, keys)
-        flags = 0 if batch.masks is None else len(batch.spaces.actions)
-        replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, flags)
-        inputs, units = (None, None) if train.start_from else (agent.inputs, agent.units if train.scale_costs else None)
-        calibration = Calibration(schedule, replay, agent.bounds, inputs, units, ACTORS_SHARE * bool(traits.axes))
-        budget = budget_of(agent.loss)
-        weights = Weights(agent.weight, schedule, agent.weighted and budget is not None, train.focus, train.bold_focus)
+        acquaintance = Acquaintance(witness, is_new)
+        world = BatchEnv(witness, recipe.seed, agent.inputs, agent.constraints)
+        weights = RiskWeights(agent, schedule, train)
+        exploration = Exploration(agent.greedy, weights, spaces.actions, schedule.num_envs)
+        mask_size = 0 if batch.masks is None else len(spaces.actions)
+        replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, mask_size)
+        calibration = Calibration(agent, schedule, replay, train)
         parallel = train.threads > 1 and env.thread_safe
-        experience = Experience(world, agent, replay, schedule, train, calibration, weights, parallel)
-        stack.callback(experience.close)
+        collection = Collection(world, agent, exploration, replay, schedule, train, calibration, parallel)
+        stack.callback(collection.close)
+        sampler = Sampler(replay, agent, weights, schedule, train, recipe.seed)
 
-        learner, rows = Learner(agent, schedule, train, device), MetricsFile(run)
+        # The learner, the dual ascent on its risk weight, and the checkpoints of it all.
+        learner = Learner(agent, schedule, train, device)
+        rows = MetricsFile(run)
         validate = stack.enter_context(
-            validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), experience.lend)
+            validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), collection.lend)
         )
-        steering = Steering(agent, schedule, train, validate)
-        parts = {
+        dual_ascent = DualAscent(agent, schedule, train, validate)
+        parts = {  # by their names in a checkpoint
             "agent": agent,
             "learner": learner,
             "optimiser": learner.optimiser,
-            "experience": experience,
+            "experience": collection,
             "replay": replay,
             "calibration": calibration,
-            "steering": steering,
+            "steering": dual_ascent,
             "metrics": rows,
             "witness": witness,
         }
-        checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, agent, steering.position)
+        checkpoints = Checkpoints(run, train.checkpoint_seconds, parts, callbacks, agent, dual_ascent.position)
 
         # Open the run, in its folder and in W&B.
-        stack.enter_context(run.training(recipe, resume, traits))
-        acquaintance.report_to(evidence := Evidence(run))
+        stack.enter_context(run.training(recipe, resume))
+        run.keep_recipe(recipe)
+        evidence = Evidence(run)
+        acquaintance.report_to(evidence)
         from_python = env.id.startswith("<") or (isinstance(env, Gym) and env.holds_objects()) or callbacks or loggers
         stack.enter_context(checkpoints.guarding(bool(from_python)))
         resumed = checkpoints.restore()
         say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
-        for logger in loggers:  # before ours starts, or a WandbLogger of the user's would take its run
-            logger.log_hyperparams(config)
-        tracker = Tracker(recipe.wandb, run.info().get("wandb_id"))
-        stack.callback(tracker.finish, {}, failed=True)
-        run.record(wandb_id=tracker.id)
-        tracker.start(run.path, config, name=run.path.resolve().name, rows=rows.rows)
+        tracker = _start_logging(recipe, run, loggers, rows, stack)
+        for logger in loggers:
+            stack.enter_context(by_frames(logger, schedule))
 
         # Train.
         started = time.monotonic()
-        experience.begin()
+        collection.begin()
         with progress("Training", schedule.total) as show, contextlib.suppress(SIGTERMException):
-            ours = [steering, checkpoints, experience, Metrics(schedule, world.recent, show), Patience(callbacks)]
+            ours = [dual_ascent, checkpoints, collection, Metrics(schedule, world.recent, show), Patience(callbacks)]
             our_loggers = [rows, Wandb(tracker)] if tracker.run else [rows]
             if schedule.progress < 1:
-                make_trainer(device, ours + callbacks, loggers + our_loggers).fit(learner, experience)
+                make_trainer(device, ours + callbacks, loggers + our_loggers).fit(learner, sampler)
         checkpoints.pause()
-        experience.lend()
+        collection.lend()
 
         # Choose the policy to ship, score it, and close the run.
         acquaintance.conclude(evidence)
         facts = closing.facts(schedule, agent.loss, env, calibration.violations)
         facts["seconds"] = round(time.monotonic() - started, 1)
         scorer = Scorer(agent, evidence, train.threads, checkpoints.pause)
-        summary = closing.conclude(run, facts, steering, places, recipe.eval, scorer, tracker)
+        summary = closing.conclude(run, facts, dual_ascent, places, recipe.eval, scorer, tracker)
         for logger in loggers:
             logger.log_metrics(summary, schedule.frames)
             logger.finalize("success")
         tracker.finish(summary)  # first, since a finished run is never opened again
         run.record(status="finished", **facts)
         checkpoints.write(without="" if train.keep_replay else "replay", kept=1)
+
+
+def _open_environment(recipe: Recipe, run: Run, stack: contextlib.ExitStack) -> tuple[Recipe, Environment]:
+    """The recipe with every value resolved, and its environment, which `stack` closes.
+
+    A run that has begun goes on with the defaults that it began with. One that starts from another has its shape.
+    """
+    own = run.defaults() or inherited_shape(recipe.train.start_from)
+    env = stack.enter_context(filled(recipe, own).env.costing(constraints_of(recipe.loss)).opened())
+    if env.presets(None) is None:
+        with contextlib.closing(env.make(1)) as one:
+            recipe = with_presets(recipe, one.spaces)
+    recipe = filled(recipe, own)
+    return recipe, env.model_copy(update={"count": min(env.count, recipe.env.count)})
+
+
+def _start_logging(
+    recipe: Recipe, run: Run, loggers: list[Logger], rows: MetricsFile, stack: contextlib.ExitStack
+) -> Tracker:
+    config = recipe.model_dump(mode="json")
+    for logger in loggers:  # before ours starts, or a WandbLogger of the user's would take its run
+        logger.log_hyperparams(config)
+    tracker = Tracker(recipe.wandb, run.info().get("wandb_id"))
+    stack.callback(tracker.finish, {}, failed=True)
+    run.record(wandb_id=tracker.id)
+    tracker.start(run.path, config, name=run.path.resolve().name, rows=rows.rows)
+    return tracker

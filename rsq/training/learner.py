@@ -54,7 +54,7 @@ class Learner(LightningModule):
             optimiser.zero_grad()
 
             # Each critic regresses on the Bellman target.
-            critics = self.online.evaluate(batch.inputs, batch.axes)
+            critics = self.online.evaluate(batch.inputs, batch.continuous)
             terms = [self.agent.loss.needed_terms(self._predict(each, batch), self.agent.estimator) for each in critics]
             self.manual_backward(functools.reduce(torch.add, (each["total"] for each in terms)))
             history.append({name: term.item() for name, term in terms[0].items()})
@@ -87,12 +87,12 @@ class Learner(LightningModule):
         return OnDemand(outputs, outputs.of(batch.action), batch.target, batch.violation_cost, self.risk_weight)
 
     def _actor_loss(self, network: ActorCritic, batch: Batch) -> Tensor:
-        """The score of the best choice with the actor's axes, scaled so that every risk weight has a like gradient."""
+        """The score of the actor's action, scaled so that every risk weight has a like gradient."""
         unsquashed = network.actor(batch.inputs)
         with acting(network.critics[0]):
             (outputs,) = network.evaluate(batch.inputs, unsquashed.tanh(), 1)
         scores = self.agent.scores(outputs, batch.weight, batch.mask).amin(-1)
-        if self.agent.wary:
+        if self.agent.weighs_risk:
             scores = scores / (1 + batch.weight.sum(-1))
         return scores.mean() + SATURATION * (unsquashed.abs() - SATURATED).relu().square().mean()
 
@@ -148,7 +148,7 @@ class Learner(LightningModule):
     @torch.no_grad()
     def _check(self) -> None:
         least, greatest = bounds_of(self.agent, self.device)
-        predicted = self._first_critic(self.latest.axes).of(self.latest.action)
+        predicted = self._first_critic(self.latest.continuous).of(self.latest.action)
         outside = (predicted - predicted.clamp(least, greatest)).abs().mean((0, 2))
         if not math.isfinite(sum(self.losses.values())):
             cause = "the loss is not finite"
@@ -166,7 +166,7 @@ class Learner(LightningModule):
         """Log the latest round. Lightning takes 0.7 ms for each metric, so not every round can be."""
         batch, agent = self.latest, self.agent
         with torch.enable_grad():  # a loss may take gradients of its own
-            terms = agent.loss.terms(self._predict(self._first_critic(batch.axes), batch), agent.estimator)
+            terms = agent.loss.terms(self._predict(self._first_critic(batch.continuous), batch), agent.estimator)
         with acting(self.online):
             outputs = self._first_critic(self.online.propose(batch.inputs))
         action, risks = agent.choose(outputs, batch.weight, batch.mask)
@@ -182,10 +182,10 @@ class Learner(LightningModule):
             metrics |= {f"risk{suffix}": float(risks[index]), f"weight{suffix}": float(agent.weight[index])}
         log(self, {name: value for name, value in metrics.items() if not math.isnan(value)})
 
-    def _first_critic(self, axes: Tensor) -> Outputs:
+    def _first_critic(self, continuous: Tensor) -> Outputs:
         """What it predicts for the latest batch, with these continuous actions."""
         with acting(self.online):
-            return self.online.evaluate(self.latest.inputs, axes, 1)[0]
+            return self.online.evaluate(self.latest.inputs, continuous, 1)[0]
 
     def get_extra_state(self) -> int:
         return self.updates

@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 from lightning.pytorch.loggers import Logger, WandbLogger
 
-from rsq.run import Run
-from rsq.tracking import Tracker
+from rsq.runs.folder import Run
+from rsq.runs.tracking import Tracker
+from rsq.system.patching import replaced
+from rsq.training.schedule import Schedule
 
 
 def _row(metrics: Mapping[str, float]) -> dict[str, float]:
     finite = {name: float(value) for name, value in metrics.items() if math.isfinite(value) and name != "epoch"}
     return {name: int(finite.pop(name)) for name in ("frames", "updates") if name in finite} | finite
+
+
+def by_frames(logger: Logger, schedule: Schedule) -> AbstractContextManager[None]:
+    """Within it, all that `logger` is given has the frames so far as its step. Lightning would count some in rounds."""
+    log_metrics = logger.log_metrics
+    return replaced(logger, "log_metrics", lambda metrics, step=None: log_metrics(metrics, schedule.frames))
 
 
 class MetricsFile(Logger):

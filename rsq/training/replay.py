@@ -7,21 +7,22 @@ from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 from torchrl.data import LazyTensorStorage, MultiStep, TensorDictReplayBuffer
 
-from rsq.cpu import free_memory
 from rsq.errors import InputError
 from rsq.policy.inputs import Inputs
+from rsq.system.cpu import free_memory
 
 ANY_WEIGHT = -1.0
+OTHER_BYTES = 37  # of a transition: its discrete action, weight, costs, discount and flag
 
 
-def transitions(rollout: TensorDictBase, discount: float, multistep: int, single: Tensor | None = None) -> TensorDict:
+def transitions(rollout: TensorDictBase, discount: float, multistep: int, one_step: Tensor | None = None) -> TensorDict:
     """Turn a `rollout` [copies, steps] into transitions [copies × steps] of up to `multistep` decisions.
 
     A sum stops at the end of an episode or of the rollout, and before an exploratory action, whose costs the greedy
     policy would not have paid. `discount` in the result is what the next observation's cost-to-go is worth.
 
     A longer sum holds only for the `weight` that chose its later actions, and one decision holds for ANY_WEIGHT. Those
-    marked in `single` [copies, steps] are cut to one, so that every weight learns from every other's episodes.
+    marked in `one_step` [copies, steps] are cut to one, so that every weight learns from every other's episodes.
     """
     after, (copies, steps) = rollout["next"], rollout.shape
     own = torch.cat([after["reward"], after["cost"]], -1)
@@ -30,8 +31,8 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int, single
         cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
         sums = MultiStep(discount, multistep)(TensorDict({"next": {"reward": own, "done": cut}}, [copies, steps]))
         length, summed = sums["steps_to_next_obs"], sums["next", "reward"]
-    if single is not None:
-        length, summed = length.masked_fill(single, 1), summed.where(~single[..., None], own)
+    if one_step is not None:
+        length, summed = length.masked_fill(one_step, 1), summed.where(~one_step[..., None], own)
     rows, last = torch.arange(copies)[:, None], torch.arange(steps) + length - 1
     columns = {
         "observation": rollout["observation"],
@@ -43,7 +44,7 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int, single
         "terminated": after["terminated"][rows, last, 0],
         "discount": discount ** length.double(),
     }
-    columns |= {"axes": rollout["axes"]} if "axes" in rollout else {}
+    columns |= {"continuous": rollout["continuous"]} if "continuous" in rollout else {}
     columns |= {"mask": rollout["mask"], "next_mask": after["mask"][rows, last]} if "mask" in after else {}
     return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])
 
@@ -59,8 +60,8 @@ class Replay:
     def __init__(self, capacity: int, sampled: int, inputs: Inputs, masks: int) -> None:
         """Refuses what the machine cannot hold, when `sampled` at a time become `inputs`. A mask has `masks` flags."""
         self.inputs, self.masks = inputs, masks
-        stored = 2 * ((inputs.stored - inputs.pixels) * inputs.dtype.itemsize + inputs.pixels) + 4 * inputs.axes
-        stored += 2 * masks + 37
+        observation_bytes = (inputs.stored - inputs.pixels) * inputs.dtype.itemsize + inputs.pixels + masks
+        stored = 2 * observation_bytes + 4 * inputs.action_dimensions + OTHER_BYTES
         # A checkpoint may copy the buffer, and a sample passes through a few copies on its way to the network.
         needed = 2 * capacity * stored + 2 * sampled * (stored + 8 * inputs.size)
         if needed > (available := free_memory()):

@@ -17,7 +17,7 @@ class Batch(NamedTuple):
     inputs: Tensor
     weight: Tensor
     action: Tensor
-    axes: Tensor
+    continuous: Tensor
     violation_cost: Tensor
     target: Tensor
     mask: Tensor | None = None
@@ -34,16 +34,16 @@ def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target
     """
     inputs, weights = columns["next_inputs"], columns["weight"]
     with acting(selector):
-        axes = (selector.propose(inputs) + columns["smoothing"]).clamp_(-1, 1)
-        evaluated = target.evaluate(inputs, axes, critics)
-        choices = inputs.new_zeros(len(inputs), dtype=torch.int64)
+        continuous = (selector.propose(inputs) + columns["smoothing"]).clamp_(-1, 1)
+        evaluated = target.evaluate(inputs, continuous, critics)
+        discrete = inputs.new_zeros(len(inputs), dtype=torch.int64)
         if selector.shape[1] > 1:
-            selecting = evaluated if selector is target else selector.evaluate(inputs, axes, 1)
-            choices = agent.scores(selecting[0], weights, columns.get("next_mask")).argmin(-1)
-    following, *others = (each.of(choices) for each in evaluated)
+            selecting = evaluated if selector is target else selector.evaluate(inputs, continuous, 1)
+            discrete = agent.scores(selecting[0], weights, columns.get("next_mask")).argmin(-1)
+    following, *others = (each.of(discrete) for each in evaluated)
     if others:
         rows = torch.arange(len(inputs), device=inputs.device)
-        worst = torch.stack([agent.scores(each, weights)[rows, choices] for each in evaluated]).argmax(0)
+        worst = torch.stack([agent.scores(each, weights)[rows, discrete] for each in evaluated]).argmax(0)
         following = torch.stack([following, *others])[worst, rows]
     targets = agent.loss.target(columns["costs"][:, : following.shape[1]], columns["discount"], following)
     least, greatest = bounds_of(agent, inputs.device)
@@ -51,7 +51,7 @@ def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target
         columns["inputs"],
         weights,
         columns["action"],
-        columns["axes"],
+        columns["continuous"],
         violation_cost=columns["costs"][:, VIOLATION:].sum(-1),
         target=targets.clamp_min(least).clamp_max_(greatest),
         mask=columns.get("mask"),

@@ -15,6 +15,13 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from rsq.errors import InputError
 from rsq.training.schedule import EPOCHS
 
+IRRELEVANT = (
+    ".*(GPU|TPU|MPS) available but not used",
+    ".*number of training batches .* is smaller than the logging interval",
+    r".*module\(s\) in eval mode",  # the target network
+    r".*isinstance\(treespec, LeafSpec\)",
+)
+
 
 def make_trainer(device: torch.device, callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
     return Trainer(
@@ -57,7 +64,8 @@ def check_callbacks(callbacks: list[Callback], round_steps: int, resuming: bool)
 
 
 def find_device(name: str) -> torch.device:
-    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0  # which counts one whose driver is too old
+    counts = {"cuda": gpus, "mps": int(torch.backends.mps.is_available()), "cpu": 1}
     device = torch.device(next(kind for kind in counts if counts[kind]) if name == "auto" else name)
     if (device.index or 0) >= counts[device.type]:
         raise InputError(f"train.device: torch finds no {name} on this machine. Use cpu or auto.")
@@ -68,7 +76,8 @@ def find_device(name: str) -> torch.device:
 def quiet_libraries() -> Iterator[None]:
     """Lightning's hints about hardware, data loaders and services do not apply, and TorchRL logs to standard output."""
     with contextlib.ExitStack() as stack, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
+        for message in IRRELEVANT:
+            warnings.filterwarnings("ignore", message, module="lightning")
         for logger in map(logging.getLogger, ("lightning.pytorch.utilities.rank_zero", "torchrl")):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.ERROR)

@@ -3,34 +3,42 @@
 import torch
 from torch import Tensor
 
-from rsq.losses.dial import place_of, weight_at
+from rsq.losses.penalised import budget_of
+from rsq.losses.risk_weight import level_of, weight_at
+from rsq.policy.agent import Agent
+from rsq.recipe.model import Train
 from rsq.training.schedule import Schedule
 
-FIRST_REACH = 0.2  # of the dial
-CARELESS = 0.1  # the share of draws at a weight of zero, so that this end is learned as well as the middle
-NEAR = 0.1  # of the dial, to each side
-CLOSING = 0.2  # of training
+FIRST_RANGE = 0.2  # the highest level as the warm-up begins
+ZERO_SHARE = 0.1  # of the draws, which get a weight of zero so that this end is learned as well as the middle
+NEAR = 0.1  # levels, to each side of the agent's own
+CLOSING = 0.2  # the share of training in which a focus opens to the lower weights
 
 
-class Weights:
-    """Call it with uniform draws [n, constraints]. It spreads them over the dial if `whole`, and else gives `steered`.
+class RiskWeights:
+    """Turns uniform draws [n, constraints] into weights: of every level if the fit learns all, and else the agent's.
 
-    The range opens with the ramp, since a policy that is cautious from the start learns to stand still. A share
-    `focus` of the draws falls near `steered`, on its safe side unless `bold`. Bolder weights then open only as training
-    closes: a robot that has learned to sprint keeps a limit by sprinting with the brakes on.
+    The range opens over the warm-up, since a policy that is cautious from the start learns to stand still. A share
+    `train.focus` of the draws falls near the agent's own weight. Lower weights then open only as training closes, since
+    a robot that has learned to sprint stays in that local optimum at every weight.
     """
 
-    def __init__(self, steered: Tensor, schedule: Schedule, whole: bool, focus: float, bold: bool) -> None:
-        self.steered, self.schedule, self.whole, self.focus, self.bold = steered, schedule, whole, focus, bold
+    def __init__(self, agent: Agent, schedule: Schedule, train: Train) -> None:
+        self.own, self.schedule, self.train = agent.weight, schedule, train
+        self.learns_all = agent.weighted and budget_of(agent.loss) is not None
+        self.bind_multistep = self.learns_all and not agent.spaces.actions.dimensions
+        """Whether a multi-step return holds only for the weight that chose its actions. An actor's are noisy at any."""
 
     def __call__(self, draws: Tensor) -> Tensor:
-        if not self.whole:
-            return self.steered.expand_as(draws)
-        reach = FIRST_REACH + (1 - FIRST_REACH) * self.schedule.ramp()
-        places = ((draws / (1 - self.focus) - CARELESS) / (1 - CARELESS)).relu() * reach
-        if self.focus:
-            centre, waiting = place_of(self.steered), min(1, (1 - self.schedule.progress) / CLOSING)
-            boldest = waiting * (centre - NEAR * self.bold).relu()
-            near = centre + NEAR * (1 - (1 + self.bold) * (1 - draws) / self.focus)
-            places = torch.where(draws < 1 - self.focus, boldest + places * (1 - boldest), near.clamp(0, 1))
-        return weight_at(places)
+        if not self.learns_all:
+            return self.own.expand_as(draws)
+        focus = self.train.focus
+        highest = FIRST_RANGE + (1 - FIRST_RANGE) * self.schedule.warm_up()
+        levels = ((draws / (1 - focus) - ZERO_SHARE) / (1 - ZERO_SHARE)).relu() * highest
+        if focus:
+            top = level_of(self.own) + NEAR
+            width = 2 * NEAR if self.train.bold_focus else NEAR
+            near = top - width * (1 - draws) / focus
+            lowest = (top - width).relu() * min(1, (1 - self.schedule.progress) / CLOSING)
+            levels = torch.where(draws < 1 - focus, lowest + levels * (1 - lowest), near.clamp(0, 1))
+        return weight_at(levels)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from rsq import verdict
 from rsq.errors import InputError
 from rsq.verdict import (
     BROKEN,
@@ -25,13 +24,14 @@ from rsq.verdict import (
     ROUNDING,
     SOLE,
     Budget,
-    Judgement,
     Proviso,
-    Score,
     by_key,
+    keyed,
+    within,
 )
 from rsq.verdict.betting import Floats, Tally
 from rsq.verdict.measures import MEAN, Measure, TailMean
+from rsq.verdict.score import Judgement, Score
 
 Costs = Mapping[str, Floats]
 """The summed cost of each episode, by the key of its budget."""
@@ -42,7 +42,7 @@ MORE = [int(float(f"{each:.2g}")) for each in np.geomspace(10, MOST_NEEDED, 120)
 ROUND_NUMBERS = (10, 11, 12, 13, 15, 17, 20, 22, 25, 28, 30, 35, 40, 45, 50, 55, 60, 70, 80, 90)
 
 
-def judge(costs: Any, *, budget: float, beta: float = 0.95, worst_cost: float | None = None) -> Judgement:
+def judge(costs: Any, *, budget: float, beta: float = 0.95, worst_cost: float | None = None) -> dict[str, Any]:
     """The verdict on the summed `costs` of independent episodes, as the `budget` object of `rsq eval --json`.
 
     The `budget` is on the mean of the worst 1 − `beta` of episodes, so a `beta` of 0 puts it on the mean.
@@ -52,12 +52,12 @@ def judge(costs: Any, *, budget: float, beta: float = 0.95, worst_cost: float | 
     worst_cost = None if worst_cost is None else _amount("worst_cost", worst_cost)
     if beta >= 1:
         raise InputError(f"beta must be below 1, such as 0.95, not {beta:g}.")
-    score = Judge(budget, TailMean.above(beta), worst_cost)({SOLE: _checked(costs, worst_cost)})
-    return score["budget"] | {"remarks": verdict.remarks(score)}
+    judgements = Judge(budget, TailMean.above(beta), worst_cost)({SOLE: _checked(costs, worst_cost)})
+    return Score(judgements=judgements).to_data()["budget"]
 
 
 def costs_of(episodes: Mapping[str, Any], budget: Budget) -> dict[str, Floats]:
-    return {key: np.asarray(episodes[verdict.keyed("cost", key)], float) for key in by_key(budget)}
+    return {key: np.asarray(episodes[keyed("cost", key)], float) for key in by_key(budget)}
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,12 @@ class Judge:
     earlier: Costs = field(default_factory=dict)
     chance: float = CHANCE
 
-    def __call__(self, costs: Costs, provisos: Sequence[Proviso] = (), unknown: Sequence[str] = ()) -> Score:
-        """A score's `budget` and `budgets`. The costs of the `unknown` keys were never reported."""
+    def __call__(
+        self, costs: Costs, provisos: Sequence[Proviso] = (), unknown: Sequence[str] = ()
+    ) -> dict[str, Judgement]:
+        """The judgement on each budget, by key. The costs of the `unknown` keys were never reported."""
         trials = {key: self._trial(key, own) for key, own in costs.items()}
-        return verdict.gather({key: trial.judgement(provisos, key in unknown) for key, trial in trials.items()})
+        return {key: trial.judgement(provisos, key in unknown) for key, trial in trials.items()}
 
     def needs(self, costs: Costs) -> int:
         """About how many more episodes are worth playing: none once a budget is broken, or all are amply proved."""
@@ -102,13 +104,13 @@ class Judge:
     def review(self, score: Score) -> Score:
         """A saved `score`, as it stands now that the policy has played all the `earlier` episodes."""
         verdicts = {}
-        for key, own in verdict.judgements(score).items():
+        for key, own in score.judgements.items():
             trial = _Trial(self, key, self.earlier[key], None)
-            if own["verdict"] != BROKEN and trial.is_broken():
+            if own.verdict != BROKEN and trial.is_broken():
                 verdicts[key] = BROKEN
-            elif own["verdict"] in PROVED and not trial.is_within(own["up_to"]):
+            elif own.verdict in PROVED and not trial.is_within(own.up_to or 0):
                 verdicts[key] = NOT_CONFIRMED
-        return verdict.revised(score, verdicts, "Other episodes of this policy have overturned the verdict on these.")
+        return score.with_verdicts(verdicts, "Other episodes of this policy have overturned the verdict on these.")
 
     def is_broken(self) -> bool:
         """Whether the `earlier` episodes alone break a budget."""
@@ -172,20 +174,20 @@ class _Trial:
         low = self.measure.lower(self.tally, self.chance_if_broken)
         high = min(self.measure.upper(self.tally, up_to, self.chance), self.limit if word in PROVED else math.inf)
         over = self.costs > self.limit * (1 + ROUNDING)
-        return {
-            "limit": self.limit,
-            "risk": self.risk,
-            "interval": [min(low, self.risk), max(high, self.risk)],
-            "verdict": word,
-            "needs": self.needs(self.least_worst) if word == OPEN else None,
-            "episodes": len(self.costs),
-            "over_budget": {"count": int(over.sum()), "share_at_most": MEAN.upper(Tally.of(1.0 * over), 1.0, CHANCE)},
-            "worst_cost": self.worst,
-            "largest_cost": float(self.largest),
-            "up_to": up_to,
-            "provided": [each.condition for each in provisos],
-            "remedies": list(dict.fromkeys(each.remedy for each in provisos)),
-        }
+        return Judgement(
+            limit=self.limit,
+            risk=self.risk,
+            interval=[min(low, self.risk), max(high, self.risk)],
+            verdict=word,
+            needs=self.needs(self.least_worst) if word == OPEN else None,
+            episodes=len(self.costs),
+            over_budget={"count": int(over.sum()), "share_at_most": MEAN.upper(Tally.of(1.0 * over), 1.0, CHANCE)},
+            worst_cost=self.worst,
+            largest_cost=float(self.largest),
+            up_to=up_to,
+            provided=[each.condition for each in provisos],
+            remedies=list(dict.fromkeys(each.remedy for each in provisos)),
+        )
 
     def _proved_up_to(self) -> float | None:
         """The worst cost up to which the budget is proved: the stated one, or else the largest that will do.
@@ -217,7 +219,7 @@ def _round_up(value: float) -> float:
         return 0.0
     exponent = math.floor(math.log10(value)) - 1
     candidates = (float(f"{digits}e{exponent}") for digits in (*ROUND_NUMBERS, 100, 110))
-    return next(each for each in candidates if verdict.within(value, each))
+    return next(each for each in candidates if within(value, each))
 
 
 def _standard_error(measure: Measure, costs: Floats) -> float:

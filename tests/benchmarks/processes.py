@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from rsq.run import Run
+from rsq.runs.folder import Run
 
 # A process inherits its parent's peak memory, and this one's is large. So a small process starts it and reports.
 LAUNCHER = """

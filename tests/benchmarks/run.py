@@ -14,8 +14,8 @@ import simulator
 import training
 import workers
 
-from rsq.cpu import one_thread
-from rsq.digits import number
+from rsq.console.digits import number
+from rsq.system.cpu import one_thread
 
 BENCHMARKS = {
     each.__name__: each

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from public import TASKS
 
-from rsq.cpu import cores
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.study.compare import compare
 from rsq.study.sweep import sweep
+from rsq.system.cpu import cores
 
 
 def trained(task, budget, options):

@@ -8,9 +8,11 @@ from training import PACE, fit
 from rsq.envs import environments
 from rsq.envs.safety.simulator import Simulator, make_simulator
 from rsq.envs.seeds import Purpose, episode_seeds
-from rsq.envs.torchrl import BatchEnv
 from rsq.evaluation.episodes import play
 from rsq.evaluation.places import batch_for
+from rsq.features import features
+from rsq.policy.inputs import Inputs
+from rsq.training.environment import BatchEnv
 
 ACTION_REPEAT = 4
 GOAL_LIDAR = slice(24, 40)
@@ -58,7 +60,8 @@ def evaluation(repeat: int) -> tuple[float, float]:
 
 def arena(repeat: int) -> tuple[float, float]:
     """Arena steps/s on a core, observed at every step, against the fast simulator"""
-    env = BatchEnv(environments.make("arena", action_repeat=1).make(1024), repeat)
+    batch = environments.make("arena", action_repeat=1).make(1024)
+    env = BatchEnv(batch, repeat, Inputs(batch.spaces, features.make("raw"), 0, False))
     env.rollout(2)
     start = time.process_time()
     steps = env.rollout(200, break_when_any_done=False).numel()

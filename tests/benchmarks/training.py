@@ -14,10 +14,10 @@ from rsq.goal import geometry
 from rsq.losses import pinball
 from rsq.policy import load_agent, network
 from rsq.risk import atoms
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.training import learner
 from rsq.training.callbacks.checkpoints import Checkpoints
-from rsq.training.experience import Experience
+from rsq.training.sampling import Sampler
 
 PACE = "train.frames_per_update=4096"  # that of a full run, which a short one would not take by default
 
@@ -61,7 +61,7 @@ def qr_dqn(repeat):
 
 def update(repeat):
     """Milliseconds for an update of `rho095`, with its sample and targets, against the bare network passes and Adam"""
-    seconds, updates, step, sample = np.zeros(2), [], learner.Learner.training_step, Experience.sample
+    seconds, updates, step, sample = np.zeros(2), [], learner.Learner.training_step, Sampler.sample
 
     def timed(index, function, *arguments):
         start = time.process_time()
@@ -88,7 +88,7 @@ def update(repeat):
 
     with (
         mock.patch.object(learner.Learner, "training_step", both),
-        mock.patch.object(Experience, "sample", lambda experience: timed(0, sample, experience)),
+        mock.patch.object(Sampler, "sample", lambda sampler: timed(0, sample, sampler)),
     ):
         fit(
             "rho095",

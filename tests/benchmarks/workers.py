@@ -6,7 +6,7 @@ import time
 import gymnasium as gym
 
 import rsq
-from rsq.run import Run
+from rsq.runs.folder import Run
 
 STEP_SECONDS, FRAMES, LENGTH = 0.005, 16_384, 16
 

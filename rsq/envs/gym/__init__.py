@@ -8,15 +8,9 @@ from typing import Any, ClassVar, Self
 from pydantic import Field, JsonValue, PrivateAttr
 
 from rsq.envs.base import Batch, Copies, Environment, Extremes
-from rsq.envs.defaults import Defaults, Traits, for_spaces
-from rsq.envs.gym.arguments import Held, Objects, plain_part, put_back
+from rsq.envs.gym.arguments import Held, Objects, is_object, plain_part, put_back
+from rsq.envs.secrecy import PLACEHOLDER, hidden, scrubbed, secrets_in
 from rsq.errors import InputError
-from rsq.secrecy import PLACEHOLDER, hidden, scrubbed, secrets_in
-
-
-def is_object(source: Any) -> bool:
-    """Whether it is an environment, rather than something that builds one."""
-    return hasattr(source, "step") and not isinstance(source, type)
 
 
 def id_of(env: Any) -> str:
@@ -39,7 +33,7 @@ class Gym(Environment):
     cost_key: str = "cost"
     """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""
     grid: int | None = Field(default=None, ge=2, le=1024)
-    """Values along each axis of a Box of actions. Unset: an actor gives real values."""
+    """Values along each dimension of a Box of actions. Unset: an actor gives real values."""
     max_steps: int | None = Field(default=None, ge=1)
     """Episodes are cut and scored at this length. Unset: its own limit; or 10,000, or 1,000 if it never ends."""
     kwargs: dict[str, JsonValue] = Field(default_factory=dict)
@@ -74,7 +68,9 @@ class Gym(Environment):
         return self._with(_reported=tuple(keys))
 
     def filmed(self) -> Self:
-        drawn = {} if is_object(self.source()) else {"render_mode": "rgb_array"}
+        from rsq.envs.gym.sources import accepts
+
+        drawn = {"render_mode": "rgb_array"} if accepts(self.source(), "render_mode") else {}
         return self.model_copy(update={"processes": 1, "kwargs": self.kwargs | drawn})
 
     @property
@@ -140,9 +136,6 @@ class Gym(Environment):
     def cost_units(self) -> str:
         """Its bare name, which is the same for shop:Shop-v0, shop:Shop and the class passed from Python."""
         return re.sub(r"-v\d+$", "", self.id.rpartition(":")[2].strip("<>")).lower()
-
-    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
-        return for_spaces(frames, traits)
 
     def facts(self, batch: Any) -> dict[str, Any]:
         unreported = batch.opening.unreported(self._reported)

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from rsq import secrecy
+from rsq.envs import secrecy
+from rsq.envs.secrecy import hidden, secrets_in, variable_for
 from rsq.errors import InputError
-from rsq.secrecy import hidden, secrets_in, variable_for
 
 PLACEHOLDER = re.compile(r"<Python \w+>")
 LONGEST = 20_000  # characters of an array that a recipe holds
@@ -26,6 +26,11 @@ class Held(NamedTuple):
 
 Objects = dict[tuple[str, ...], Held]
 """By their keys within `env.kwargs`."""
+
+
+def is_object(source: Any) -> bool:
+    """Whether it is an environment, rather than something that builds one."""
+    return hasattr(source, "step") and not isinstance(source, type)
 
 
 def set_apart(settings: Any, objects: Objects, path: tuple[str, ...] = ()) -> Any:

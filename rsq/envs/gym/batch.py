@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +15,30 @@ from rsq.envs.spaces import Spaces
 from rsq.errors import EnvironmentFailed, InputError
 
 NOT_THE_USERS = "site-packages", str(Path(__file__).parents[2])
+Members = TypeVar("Members", bound="Member")
 
 
-class GymBatch:
-    """`envs` have Gymnasium's spaces, `reset` and `close`, and a Stepper's `hold`, `counted` and perhaps `mask`.
+class Member(Protocol):
+    """One environment of a batch. `counted` names its counts, and `mask` flags the discrete actions that it allows."""
+
+    observation_space: Any
+    action_space: Any
+    counted: Any
+    may_mask: bool
+    mask: Any
+
+    def reset(self, *, seed: int) -> tuple[Any, Any]: ...
+
+    def hold(self, action: Any, steps: int, /) -> tuple[Any, ...]:
+        """The last observation; the sums of reward, cost, each count, each of several costs and steps; how it ended."""
+
+    def render(self) -> Any: ...
+
+    def close(self) -> None: ...
+
+
+class GymBatch(Generic[Members]):
+    """Steps its `envs` in turn, or on several `threads`.
 
     `keys` are those of several costs. Resets and steps happen within a `turn`. `frames` counts the steps of all copies.
     """
@@ -29,7 +49,7 @@ class GymBatch:
 
     def __init__(
         self,
-        envs: Sequence[Any],
+        envs: Sequence[Members],
         env_id: str,
         grid: int | None,
         action_repeat: int,
@@ -39,11 +59,11 @@ class GymBatch:
     ) -> None:
         self.envs, self.env_id, self.action_repeat, self.keys = envs, env_id, action_repeat, keys
         self.spaces = Spaces.of(envs[0].observation_space, envs[0].action_space, grid)
-        self.observations = np.zeros((len(envs), self.spaces.readings), self.spaces.dtype)
-        actions, choices = self.spaces.actions, len(self.spaces.actions)
-        is_discrete = not actions.axes and isinstance(actions.command(0), int)
-        self._numbers = [actions.command(choice) for choice in range(choices)] if is_discrete else []
-        self.masks = np.ones((len(envs), choices), bool) if hasattr(envs[0], "mask") and choices > 1 else None
+        self.observations = np.zeros((len(envs), self.spaces.observation_size), self.spaces.dtype)
+        actions = self.spaces.actions
+        is_discrete = not actions.dimensions and isinstance(actions.command(0), int)
+        self._numbers = [actions.command(discrete) for discrete in range(len(actions))] if is_discrete else []
+        self.masks = np.ones((len(envs), len(actions)), bool) if envs[0].may_mask and len(actions) > 1 else None
         self.masked, self.frames, self._turn = False, 0, turn
         self._seeds, self._steps = [0] * len(envs), [0] * len(envs)
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
@@ -57,12 +77,12 @@ class GymBatch:
                 except Exception as error:
                     raise self._failure(row, "the reset", error) from error
 
-    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
+    def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
         run, counted = self._pool.map if self._pool else map, self.envs[0].counted
-        rows = np.flatnonzero(np.asarray(choices) != IDLE).tolist()
-        outcomes = np.zeros((len(choices), 5 + len(counted) + len(self.keys)))
+        rows = np.flatnonzero(np.asarray(discrete) != IDLE).tolist()
+        outcomes = np.zeros((len(discrete), 5 + len(counted) + len(self.keys)))
         if rows:
-            commands = [self._command(choices[row], None if axes is None else axes[row]) for row in rows]
+            commands = [self._command(discrete[row], None if continuous is None else continuous[row]) for row in rows]
             with self._turn():
                 outcomes[rows] = list(run(self._hold, rows, commands))
         reward, cost, *sums, frames, terminated, truncated = outcomes.T
@@ -70,8 +90,8 @@ class GymBatch:
         counts, costs = dict(zip(counted, sums, strict=False)), dict(zip(self.keys, sums[len(counted) :], strict=True))
         return Step(reward, cost, frames, terminated > 0, truncated > 0, counts, costs=costs)
 
-    def _command(self, choice: int, axes: NDArray[Any] | None) -> Any:
-        return self._numbers[choice] if self._numbers else self.spaces.actions.command(choice, axes)
+    def _command(self, discrete: int, continuous: NDArray[Any] | None) -> Any:
+        return self._numbers[discrete] if self._numbers else self.spaces.actions.command(discrete, continuous)
 
     def _hold(self, row: int, command: Any) -> Sequence[float]:
         try:
@@ -95,13 +115,13 @@ class GymBatch:
             f"(after {self.frames:,} steps in all): {self.scrubbed(cause_of(error))}."
         )
 
-    def inspect(self, row: int) -> Any:
+    def inspect(self: "GymBatch[Any]", row: int) -> Any:
         """The state of a copy's attributes."""
         with self._turn():
             return self.envs[row].inspect()
 
     def render(self, row: int) -> Any:
-        return getattr(self.envs[row], "render", lambda: None)()
+        return self.envs[row].render()
 
     def state(self) -> list[NDArray[Any]]:
         return []

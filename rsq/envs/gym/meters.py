@@ -82,7 +82,7 @@ class Meter:
         return self._with(result, costs)
 
     def _costs(self, result: Any) -> dict[str, float]:
-        """As floats, since a vector environment gives every lane's cost the type of the first's."""
+        """As floats, since a vector environment gives every sub-environment's cost the type of the first's."""
         info = {**result[-1], self.meters.sole_key: result[2]} if len(result) == 6 else result[-1]
         given = {key: np.asarray(info[key]) for key in self.meters.keys if key in info}
         return {key: float(each.item()) for key, each in given.items() if each.size == 1 and each.dtype.kind in "biuf"}

@@ -3,12 +3,14 @@
 import contextlib
 import difflib
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rsq.envs.gym import Gym
 from rsq.envs.gym.supply import Supply
 from rsq.envs.gym.workers import Workers
 from rsq.errors import InputError, say
+
+if TYPE_CHECKING:
+    from rsq.envs.gym import Gym
 
 MISSPELT = 0.75  # how near a key must be, in difflib's measure
 
@@ -19,7 +21,7 @@ class Opening:
     `carry_over` is what that showed.
     """
 
-    def __init__(self, options: Gym) -> None:
+    def __init__(self, options: "Gym") -> None:
         self.options, self.processes = options, min(options.processes, options.count)
         with contextlib.ExitStack() as stack:
             local = stack.enter_context(contextlib.closing(Supply(options)))
@@ -88,7 +90,7 @@ class Lent:
         return self.opening.supply.window(self._batch)
 
 
-def _look_for_keys(options: Gym, seen: set[Any]) -> None:
+def _look_for_keys(options: "Gym", seen: set[Any]) -> None:
     """A key may come only with a violation, so one that is missing at first is an error only if it looks misspelt."""
     missing = [key for key in options.constraints if key not in seen]
     others = [str(key).lower() for key in seen - set(options.constraints)]

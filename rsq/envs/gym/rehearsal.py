@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from rsq.envs.aimless import HELD_STYLES, RANDOM_STYLES, wander
 from rsq.envs.base import Batch, Step
 from rsq.envs.gym.attributes import State
+from rsq.envs.random_policy import HELD_STYLES, RANDOM_STYLES, random_episode
 from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.envs.witness import Trace, Witness
 from rsq.errors import EnvironmentFailed, InputError
@@ -61,8 +61,8 @@ class CarryOver:
             )
         if self.hidden:
             yield Proviso(
-                "its lanes, which rsq cannot see into, carry nothing over and drop no cost in a frame skip",
-                f"hand over a function that builds one lane, {VOUCH}",
+                "its sub-environments, which rsq cannot see into, carry nothing over and drop no cost in a frame skip",
+                f"hand over a function that builds one sub-environment, {VOUCH}",
             )
 
     def _faults(self) -> Iterator[tuple[str, str, str]]:
@@ -130,7 +130,7 @@ def check_actions_matter(batch: Witness) -> None:
         traces: set[Trace] = set()
         for style in styles:
             with batch.tracing() as traced:
-                for step in itertools.islice(wander(batch, 0, REFERENCE_SEEDS[0] - index, style), most):
+                for step in itertools.islice(random_episode(batch, 0, REFERENCE_SEEDS[0] - index, style), most):
                     played += int(step.frames[0])
                     had_a_choice |= batch.masks is None or _has_a_choice(batch.masks[0], step)
             traces.update(traced.values())
@@ -156,7 +156,7 @@ def _takes(pair: Witness, row: int) -> dict[int, tuple[int, Trace]]:
     deadline = time.monotonic() + SECONDS
     for seed in REFERENCE_SEEDS:
         with pair.tracing() as traces:
-            for steps, _ in enumerate(wander(pair, row, seed), 1):
+            for steps, _ in enumerate(random_episode(pair, row, seed), 1):
                 if steps >= MOST_STEPS or (steps >= STEPS_BESIDE and time.monotonic() > deadline):
                     break
             takes[seed] = steps, traces[seed]
@@ -167,14 +167,14 @@ def _takes(pair: Witness, row: int) -> dict[int, tuple[int, Trace]]:
 
 def _trace(batch: Witness, row: int, seed: int, steps: int, meanwhile: Callable[[], object]) -> Trace:
     with batch.tracing() as traces:
-        for _ in itertools.islice(wander(batch, row, seed), steps):
+        for _ in itertools.islice(random_episode(batch, row, seed), steps):
             meanwhile()
         return traces[seed]
 
 
 def _wandering(batch: Batch, row: int) -> Iterator[Any]:
     for seed in itertools.count(REFERENCE_SEEDS[-1] - 1, -1):
-        yield from wander(batch, row, seed)
+        yield from random_episode(batch, row, seed)
 
 
 def _listed(names: set[str]) -> str:

@@ -9,8 +9,7 @@ from typing import Any
 
 import gymnasium
 
-from rsq.envs import environments
-from rsq.envs.gym import is_object
+from rsq.envs.gym.arguments import is_object
 from rsq.envs.gym.dialects import Dialect, parameters
 from rsq.envs.gym.stack import is_a, layers
 from rsq.envs.gym.vectors import from_vector
@@ -56,7 +55,7 @@ def named(env_id: str, cost_key: str, max_steps: int | None) -> Any:
     if found is not None:
         return found
     inside = [key for key, each in vars(sys.modules[module]).items() if callable(each)] if module else []
-    known = {each.lower(): each for each in (*gymnasium.registry, *environments.names(), *ALL, *inside)}
+    known = {each.lower(): each for each in (*gymnasium.registry, "arena", *ALL, *inside)}
     near = difflib.get_close_matches(name.lower(), known, n=1)
     raise InputError(
         f"env.id: no environment {name!r} is registered{f', or defined in {module}' if module else ''}. "
@@ -91,15 +90,21 @@ def _is_installed(package: str) -> bool:
     return package in {"rsq", *sys.stdlib_module_names} or "site-packages" in file or "dist-packages" in file
 
 
-def takes(source: Any, name: str) -> bool:
-    """Whether `source` has an argument `name`, which no registration or `functools.partial` has set."""
+def accepts(source: Any, name: str) -> bool:
+    """Whether `source` has an argument `name`."""
     if isinstance(source, Registered):
         maker = source.spec.entry_point
         maker = gymnasium.envs.registration.load_env_creator(maker) if isinstance(maker, str) else maker
-        return name not in source.spec.kwargs and (name == "max_episode_steps" or takes(maker, name))
-    if is_object(source) or name in getattr(source, "keywords", ()):
-        return False
-    return bool(parameters(source) & {name, "**"})
+        return name == "max_episode_steps" or accepts(maker, name)
+    return not is_object(source) and bool(parameters(source) & {name, "**"})
+
+
+def takes(source: Any, name: str) -> bool:
+    """Whether `source` has an argument `name`, which no registration or `functools.partial` has set."""
+    maker = source.spec.entry_point if isinstance(source, Registered) else source
+    already_set = {*(source.spec.kwargs if isinstance(source, Registered) else ())}
+    already_set |= {*(maker.keywords if isinstance(maker, functools.partial) else ())}
+    return name not in already_set and accepts(source, name)
 
 
 def adapted(env: Any, cost_keys: Sequence[str]) -> Any:

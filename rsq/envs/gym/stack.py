@@ -121,5 +121,5 @@ def check_wrappers(env: Any) -> None:
 def refuse_statistics(wrapper: str) -> NoReturn:
     raise InputError(
         f"it is wrapped in {wrapper}, whose running statistics differ between copies and are not saved in the policy. "
-        "Remove that wrapper: rsq normalises readings and rewards by itself"
+        "Remove that wrapper: rsq normalises observations and rewards by itself"
     )

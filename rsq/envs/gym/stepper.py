@@ -73,10 +73,12 @@ class Clock:
 
 
 class Stepper:
-    """Its actions can be held, and its episodes always end. `mask` [choices] is what it allows now, if it says.
+    """Its actions can be held, and its episodes always end. `mask` [actions] is what it allows now, if it says.
 
     Closing it closes `env` if that is `ours`, and else leaves it as it was.
     """
+
+    may_mask = True
 
     def __init__(self, env: Any, rules: Rules, ours: bool) -> None:
         self.env, self.rules, self.ours, self.counted = Dialect(env, rules.cost_key), rules, ours, counts()
@@ -99,17 +101,11 @@ class Stepper:
         return observation, info
 
     def hold(self, action: Any, steps: int) -> tuple[Any, ...]:
-        """The last observation; the sums of reward, cost, each count, each of several costs and steps; how it ended.
-
-        An action is not held past a change of the mask.
-        """
-        rewards, costs, found, start, mask = (
-            0.0,
-            [0.0] * len(self._keys),
-            [0] * len(self.counted),
-            self.steps,
-            self.mask,
-        )
+        """An action is not held past a change of the mask."""
+        rewards = 0.0
+        costs = [0.0] * len(self._keys)
+        found = [0] * len(self.counted)
+        start, mask = self.steps, self.mask
         for _ in range(steps):
             observation, reward, terminated, truncated, info = self._step(action)
             terminated, truncated, self.steps = bool(terminated), bool(truncated), self.steps + 1
@@ -144,7 +140,7 @@ class Stepper:
         return result
 
     def _mask_of(self, info: Any, over: bool) -> Any:
-        if len(self.actions) == 1 and self.actions.axes:
+        if len(self.actions) == 1 and self.actions.dimensions:
             return None
         if (given := info.get("action_mask")) is None and (given := self._ask_for_mask()) is None:
             return None

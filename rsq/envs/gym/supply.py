@@ -4,24 +4,27 @@ import contextlib
 import itertools
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rsq.envs.aimless import wander
 from rsq.envs.base import Extremes
-from rsq.envs.gym import Gym, is_object
+from rsq.envs.gym.arguments import is_object
 from rsq.envs.gym.batch import GymBatch, cause_of
 from rsq.envs.gym.rehearsal import CarryOver, rehearse
 from rsq.envs.gym.sources import adapted
 from rsq.envs.gym.stack import Adapter, check_wrappers, layers
 from rsq.envs.gym.stepper import Rules, Stepper
-from rsq.envs.gym.vectors import Lanes
+from rsq.envs.gym.vectors import SubEnvs
+from rsq.envs.random_policy import random_episode
 from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.envs.witness import Witness
 from rsq.errors import InputError
 
-MOST_LANES = 256  # in all the copies of a vector environment
+if TYPE_CHECKING:
+    from rsq.envs.gym import Gym
+
+MOST_SUB_ENVS = 256  # in all the copies of a vector environment
 SEARCH_STEPS, SEARCH_SECONDS = 2000, 2
-LOCKSTEP = "its lanes cannot be reset apart, so one is played at a time. A function that builds one lane is faster."
+LOCKSTEP = "its sub-environments cannot be reset apart. A function that builds just one of them is faster."
 
 
 class Examination(NamedTuple):
@@ -39,7 +42,7 @@ class Examination(NamedTuple):
 class Supply:
     """It builds batches. Once it is `alone`, they are all one and the same instance."""
 
-    def __init__(self, options: Gym) -> None:
+    def __init__(self, options: "Gym") -> None:
         self.options = options.model_copy(update={"worst_cost": None})  # a larger cost is first noted, and then refused
         self.source = options.source()
         self.alone = options.count == 1 or is_object(self.source)
@@ -82,12 +85,16 @@ class Supply:
                 self._find_horizon(pair)
         if carry_over:
             return 1, carry_over.explanation(), carry_over
-        return max(2, MOST_LANES // len(first.envs)) if isinstance(first, Lanes) else self.options.count, "", carry_over
+        return (
+            max(2, MOST_SUB_ENVS // len(first.envs)) if isinstance(first, SubEnvs) else self.options.count,
+            "",
+            carry_over,
+        )
 
     def _find_horizon(self, pair: GymBatch) -> None:
         """Play until an episode ends, or counts as endless. It is then many windows long, so its cost is void."""
         trial = self.options.with_extremes(Extremes())
-        for _ in wander(Witness(pair, trial), 1, REFERENCE_SEEDS[0]):
+        for _ in random_episode(Witness(pair, trial), 1, REFERENCE_SEEDS[0]):
             pass
         if not self.window(pair):
             self.options.extremes.note(trial.extremes.largest, trial.extremes.longest)
@@ -114,7 +121,9 @@ class Supply:
         if not (self.alone or self._searched or self.rules.seen >= set(keys)):
             self._searched, deadline = True, time.monotonic() + SEARCH_SECONDS
             with contextlib.closing(Witness(self._batch_of([self._build(0)]), self.options)) as spare:
-                steps = (step for seed in itertools.count(REFERENCE_SEEDS[0], -1) for step in wander(spare, 0, seed))
+                steps = (
+                    step for seed in itertools.count(REFERENCE_SEEDS[0], -1) for step in random_episode(spare, 0, seed)
+                )
                 for _ in itertools.islice(steps, SEARCH_STEPS):
                     if self.rules.seen >= set(keys) or time.monotonic() > deadline:
                         break

@@ -20,7 +20,7 @@ BOOKKEEPING = ("action_mask", "episode_reward", "info", "is_init", "step_count")
 class FromTorchRL(Adapter):
     """Each entry of its output is in `info`. Those of its observation spec, costs apart, are the observation.
 
-    Of a batch, all lanes get the episode's seed and actions, and the seed picks one.
+    Of a batch, all sub-environments get the episode's seed and actions, and the seed picks one.
     """
 
     def __init__(self, env: Any, cost_keys: Sequence[str]) -> None:
@@ -50,7 +50,7 @@ class FromTorchRL(Adapter):
         ]
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
-        self.lane = tuple(map(int, np.unravel_index(seed % int(np.prod(self.shape)), self.shape)))
+        self.sub_env = tuple(map(int, np.unravel_index(seed % int(np.prod(self.shape)), self.shape)))
         self.torchrl.set_seed(seed, static_seed=True)
         if self.envs:  # TorchRL's reset passes no seed, and so plays the episode after the seed's
             self._state = self._call(self.torchrl.reset, seed=seed)
@@ -65,11 +65,11 @@ class FromTorchRL(Adapter):
         state = self._state.set(path, command) if path else self._state.update(command)
         with self._summing_skipped_costs() as skipped:
             stepped = self._call(self.torchrl.step, state)
-        after = stepped["next"][self.lane] if self.shape else stepped["next"]
+        after = stepped["next"][self.sub_env] if self.shape else stepped["next"]
         observation, info = self._read(stepped["next"])
         info |= {key: max(total, float(np.max(info.get(key, 0)))) for key, total in skipped.items()}
         if self.shape and hasattr(self.envs[0] if self.envs else None, "parent_pipes"):
-            check_not_rounded(self._info, self._cost_keys, self.lane[0])
+            check_not_rounded(self._info, self._cost_keys, self.sub_env[0])
         done = bool(after["done"].any())
         terminated = bool(after.get("terminated", after["done"]).any())
         self._state = self.torchrl.step_mdp(stepped)
@@ -93,7 +93,7 @@ class FromTorchRL(Adapter):
 
         def summing(state: Any) -> Any:
             output = step(state)
-            for key, cost in self._entries(output[self.lane] if self.shape else output).items():
+            for key, cost in self._entries(output[self.sub_env] if self.shape else output).items():
                 if key in self._cost_keys:
                     totals[key] = totals.get(key, 0.0) + float(cost.item())
             return output
@@ -119,9 +119,9 @@ class FromTorchRL(Adapter):
             readers.remove(note)
 
     def _read(self, output: Any) -> tuple[Any, dict[str, Any]]:
-        output, (path, spec) = output[self.lane] if self.shape else output, self._seen
+        output, (path, spec) = output[self.sub_env] if self.shape else output, self._seen
         info = self._entries(output)
-        within = info_of(self._info, self.lane[0]) if self.shape else self._info
+        within = info_of(self._info, self.sub_env[0]) if self.shape else self._info
         # A vector environment that has reset itself keeps the step's own info apart.
         return _decoded(spec, output[path] if path else output), within | info | within.get("final_info", {})
 

@@ -1,4 +1,4 @@
-"""A vector environment of Gymnasium or Stable-Baselines3 as a single one, whose episodes take turns on its lanes."""
+"""A vector environment of Gymnasium or Stable-Baselines3 as a single one. Its sub-environments take turns."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -18,41 +18,41 @@ STATISTICS = ("obs_rms", "return_rms")
 
 def from_vector(vector: Any, cost_keys: Sequence[str]) -> Adapter:
     if type(vector).__name__ in ("SyncVectorEnv", "DummyVecEnv"):
-        return Lanes(vector.envs)
+        return SubEnvs(vector.envs)
     return GymnasiumLockstep(vector, cost_keys) if hasattr(vector, "single_action_space") else BaselinesLockstep(vector)
 
 
-class Lanes(Adapter):
+class SubEnvs(Adapter):
     """Separate environments, which may differ in their settings. An episode's seed picks one."""
 
     def __init__(self, envs: list[Any]) -> None:
-        self.envs, self.lane, self._masks = envs, 0, [mask_method(each) for each in envs]
+        self.envs, self.sub_env, self._masks = envs, 0, [mask_method(each) for each in envs]
         self.observation_space, self.action_space = envs[0].observation_space, envs[0].action_space
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
-        self.lane = seed % len(self.envs)
+        self.sub_env = seed % len(self.envs)
         for other in self.envs if seed in REFERENCE_SEEDS else ():  # so that the states of all can be compared
-            if other is not self.envs[self.lane]:
+            if other is not self.envs[self.sub_env]:
                 other.reset(seed=seed)
-        return self.envs[self.lane].reset(seed=seed)
+        return self.envs[self.sub_env].reset(seed=seed)
 
     def step(self, action: Any) -> Any:
-        return self.envs[self.lane].step(action)
+        return self.envs[self.sub_env].step(action)
 
     def action_masks(self) -> Any:
-        return self._masks[self.lane]()
+        return self._masks[self.sub_env]()
 
     def render(self) -> Any:
-        return self.envs[self.lane].render()
+        return self.envs[self.sub_env].render()
 
 
 class Lockstep(Adapter):
-    """One that can only be stepped whole. All lanes get the episode's seed and actions, and the seed picks one."""
+    """One that can only be stepped whole. Every sub-environment gets the seed and actions, and the seed picks one."""
 
     alone = True
 
     def __init__(self, vector: Any, observation_space: Any, action_space: Any) -> None:
-        self.envs, self.vector, self.count, self.lane = [vector], vector, vector.num_envs, 0
+        self.envs, self.vector, self.count, self.sub_env = [vector], vector, vector.num_envs, 0
         self.observation_space, self.action_space = observation_space, action_space
         self._masks: list[Any] = [None] * self.count
         self._has_masks = self._has("action_masks")
@@ -61,8 +61,9 @@ class Lockstep(Adapter):
         self.hidden = any(hasattr(vector.unwrapped, name) for name in ("parent_pipes", "remotes"))
         if self.hidden and (skip := re.search(r"<(\w*(Repeat|Skip)\w*)<", " ".join(self._ask("__str__")))):
             raise InputError(
-                f"its lanes are wrapped in {skip[1]}, in other processes, where rsq cannot sum the costs of the steps "
-                "that are skipped. Hand over a function that builds one lane, and set env.processes"
+                f"its sub-environments are wrapped in {skip[1]}, in other processes, where rsq cannot sum "
+                "the costs of the steps "
+                "that are skipped. Hand over a function that builds one sub-environment, and set env.processes"
             )
 
     def timers(self) -> list[Timer]:
@@ -81,10 +82,10 @@ class Lockstep(Adapter):
         self._ask("set_wrapper_attr", "_max_episode_steps", steps)
 
     def action_masks(self) -> Any:
-        return self._masks[self.lane]
+        return self._masks[self.sub_env]
 
     def _ask(self, method: str, *arguments: Any) -> list[Any]:
-        """Each lane's answer; none if its lanes are no environments."""
+        """Each sub-environment's answer; none if its sub-environments are no environments."""
         raise NotImplementedError
 
     def _has(self, name: str) -> bool:
@@ -94,12 +95,12 @@ class Lockstep(Adapter):
         self._masks = self._ask("action_masks") if self._has_masks else [each.get("action_mask") for each in infos]
 
     def _for_all(self, action: Any) -> Any:
-        """Another lane that does not allow `action` takes the first that it does."""
+        """Another sub-environment that does not allow `action` takes the first that it does."""
         space: Any = self.action_space
         actions = [action] * self.count
-        for lane, mask in enumerate(self._masks if isinstance(space, gymnasium.spaces.Discrete) else ()):
-            if mask is not None and lane != self.lane and not mask[action - space.start]:
-                actions[lane] = space.start + np.argmax(mask)
+        for sub_env, mask in enumerate(self._masks if isinstance(space, gymnasium.spaces.Discrete) else ()):
+            if mask is not None and sub_env != self.sub_env and not mask[action - space.start]:
+                actions[sub_env] = space.start + np.argmax(mask)
         room: Any = create_empty_array(space, self.count)
         return concatenate(space, actions, room)
 
@@ -113,24 +114,24 @@ class GymnasiumLockstep(Lockstep):
         self._resets_itself = mode is None or AutoresetMode(mode) != AutoresetMode.DISABLED
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
-        self.lane = seed % self.count
+        self.sub_env = seed % self.count
         separate = hasattr(self.vector.unwrapped, "env_fns")
         observations, infos = self.vector.reset(seed=[seed] * self.count if separate else seed)
         infos = self._split(infos)
         self._note_masks(infos)
-        return _lane_of(observations, self.lane), infos[self.lane]
+        return _lane_of(observations, self.sub_env), infos[self.sub_env]
 
     def step(self, action: Any) -> Any:
         *outcome, infos = self.vector.step(self._for_all(action))
         if self.hidden:  # or else meters have made each cost a float
-            check_not_rounded(infos, self._cost_keys, self.lane)
-        observation, reward, terminated, truncated = (_lane_of(each, self.lane) for each in outcome)
+            check_not_rounded(infos, self._cost_keys, self.sub_env)
+        observation, reward, terminated, truncated = (_lane_of(each, self.sub_env) for each in outcome)
         infos, ended = self._split(infos), np.logical_or(*outcome[2:])
-        if ended.any() and not (self._resets_itself or ended[self.lane]):
+        if ended.any() and not (self._resets_itself or ended[self.sub_env]):
             fresh = self._split(self.vector.reset(options={"reset_mask": ended})[1])
             infos = [new if over else old for old, new, over in zip(infos, fresh, ended, strict=True)]
         self._note_masks(infos)
-        info = infos[self.lane]
+        info = infos[self.sub_env]
         return info.get("final_obs", observation), reward, terminated, truncated, info.get("final_info", info)
 
     def _ask(self, method: str, *arguments: Any) -> list[Any]:
@@ -138,7 +139,7 @@ class GymnasiumLockstep(Lockstep):
         return list(vector.call(method, *arguments)) if hasattr(vector, "env_fns") else []
 
     def _split(self, infos: Any) -> list[Any]:
-        return infos if isinstance(infos, list) else [info_of(infos, lane) for lane in range(self.count)]
+        return infos if isinstance(infos, list) else [info_of(infos, sub_env) for sub_env in range(self.count)]
 
 
 class BaselinesLockstep(Lockstep):
@@ -146,55 +147,56 @@ class BaselinesLockstep(Lockstep):
         super().__init__(vector, vector.observation_space, vector.action_space)
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
-        self.lane = seed % self.count
+        self.sub_env = seed % self.count
         self.vector.seed(seed)
-        self.vector.unwrapped._seeds = [seed] * self.count  # or each lane would play the next episode's
+        self.vector.unwrapped._seeds = [seed] * self.count  # or each sub-environment would play the next episode's
         observations, infos = self.vector.reset(), list(self.vector.unwrapped.reset_infos)
         self._note_masks(infos)
-        return _lane_of(observations, self.lane), infos[self.lane]
+        return _lane_of(observations, self.sub_env), infos[self.sub_env]
 
     def step(self, action: Any) -> Any:
         actions = self._for_all(action)
         if isinstance(actions, dict | tuple):
-            actions = [_lane_of(actions, lane) for lane in range(self.count)]
+            actions = [_lane_of(actions, sub_env) for sub_env in range(self.count)]
         observations, rewards, ended, infos = self.vector.step(actions)
-        fresh, info, done = self.vector.unwrapped.reset_infos, dict(infos[self.lane]), bool(ended[self.lane])
-        self._note_masks([fresh[lane] if ended[lane] else infos[lane] for lane in range(self.count)])
-        observation = info.pop("terminal_observation", _lane_of(observations, self.lane))
+        fresh, info, done = self.vector.unwrapped.reset_infos, dict(infos[self.sub_env]), bool(ended[self.sub_env])
+        self._note_masks([fresh[sub_env] if ended[sub_env] else infos[sub_env] for sub_env in range(self.count)])
+        observation = info.pop("terminal_observation", _lane_of(observations, self.sub_env))
         late = bool(info.pop("TimeLimit.truncated", False))
-        return observation, rewards[self.lane], done and not late, done and late, info
+        return observation, rewards[self.sub_env], done and not late, done and late, info
 
     def _ask(self, method: str, *arguments: Any) -> list[Any]:
         separate = hasattr(self.vector.unwrapped, "envs") or hasattr(self.vector.unwrapped, "remotes")
         return self.vector.env_method(method, *arguments) if separate else []
 
 
-def _lane_of(values: Any, lane: int) -> Any:
+def _lane_of(values: Any, sub_env: int) -> Any:
     if isinstance(values, Mapping):
-        return {key: _lane_of(each, lane) for key, each in values.items()}
-    return tuple(_lane_of(each, lane) for each in values) if isinstance(values, tuple) else values[lane]
+        return {key: _lane_of(each, sub_env) for key, each in values.items()}
+    return tuple(_lane_of(each, sub_env) for each in values) if isinstance(values, tuple) else values[sub_env]
 
 
-def check_not_rounded(infos: Any, cost_keys: Sequence[str], lane: int) -> None:
-    """Gymnasium gives every lane's entry the type of the first lane that reports it."""
+def check_not_rounded(infos: Any, cost_keys: Sequence[str], sub_env: int) -> None:
+    """Gymnasium gives every sub-environment's entry the type of the first sub-environment that reports it."""
     for each in (infos, infos.get("final_info", {})) if isinstance(infos, Mapping) else ():
         for key in each.keys() & set(cost_keys):
-            given = each.get(f"_{key}", [False] * (lane + 1))
-            if np.asarray(each[key]).dtype.kind in "biu" and given[lane] and any(given[:lane]):
+            given = each.get(f"_{key}", [False] * (sub_env + 1))
+            if np.asarray(each[key]).dtype.kind in "biu" and given[sub_env] and any(given[:sub_env]):
                 raise InputError(
-                    f"its lanes report {key!r} as a whole number, to which a vector environment rounds down the cost "
-                    f"of every other lane. Report float({key}), or hand over a function that builds one lane"
+                    f"its sub-environments report {key!r} as a whole number, to which a vector environment "
+                    "rounds down the cost "
+                    f"of the others. Report float({key}), or hand over a function that builds one"
                 )
 
 
-def info_of(infos: Mapping[str, Any], lane: int) -> dict[str, Any]:
-    """Beside each key, Gymnasium has `_key`: the lanes that gave it."""
+def info_of(infos: Mapping[str, Any], sub_env: int) -> dict[str, Any]:
+    """Beside each key, Gymnasium has `_key`: the sub-environments that gave it."""
     flags = {f"_{key}" for key in infos}
-    given = [key for key in infos if key not in flags and (f"_{key}" not in infos or infos[f"_{key}"][lane])]
-    return {key: _entry_of(infos[key], lane) for key in given}
+    given = [key for key in infos if key not in flags and (f"_{key}" not in infos or infos[f"_{key}"][sub_env])]
+    return {key: _entry_of(infos[key], sub_env) for key in given}
 
 
-def _entry_of(value: Any, lane: int) -> Any:
+def _entry_of(value: Any, sub_env: int) -> Any:
     if isinstance(value, Mapping):
-        return info_of(value, lane)
-    return value[lane] if isinstance(value, list | tuple) or np.ndim(value) else value
+        return info_of(value, sub_env)
+    return value[sub_env] if isinstance(value, list | tuple) or np.ndim(value) else value

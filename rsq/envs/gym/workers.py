@@ -11,27 +11,33 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
 from rsq.envs.base import Extremes, Integers, Step
-from rsq.envs.gym import Gym
 from rsq.envs.gym.batch import GymBatch, cause_of
+from rsq.envs.gym.sources import Registered
 from rsq.envs.gym.supply import Examination, Supply
 from rsq.errors import EnvironmentFailed, InputError
 
+if TYPE_CHECKING:
+    from rsq.envs.gym import Gym
+
 GLANCE_SECONDS, CLOSING_SECONDS = 0.2, 10
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 
 class Host(gymnasium.Env[Any, Any]):
     """Worker `index` of `stride`, which has every so many rows of each batch. It builds nothing until it is asked."""
 
-    def __init__(self, options: Gym, index: int, stride: int, parent: int) -> None:
+    def __init__(self, options: "Gym", index: int, stride: int, parent: int, spec: Any) -> None:
         self.observation_space = self.action_space = gymnasium.spaces.Discrete(1)
         self.options, self.index, self.stride = options, index, stride
+        if spec:  # a spawned process lacks an id that a notebook or a script's main part has registered
+            gymnasium.registry.setdefault(spec.id, spec)
         self.batches: dict[int, GymBatch] = {}
         if os.getpid() != parent:  # Gymnasium builds one in the parent too, to read its spaces
             for number in (signal.SIGINT, signal.SIGTERM):  # the fit gets them too, and needs its workers to stop well
@@ -79,10 +85,10 @@ class Host(gymnasium.Env[Any, Any]):
             return _seen(batch)
         return None
 
-    def _step(self, key: int, frames: int, choices: NDArray[Any], axes: NDArray[Any] | None) -> Any:
+    def _step(self, key: int, frames: int, discrete: NDArray[Any], continuous: NDArray[Any] | None) -> Any:
         if batch := self.batches.get(key):
             own, batch.frames = slice(self.index, None, self.stride), frames
-            step = batch.step(choices[own], None if axes is None else axes[own])
+            step = batch.step(discrete[own], None if continuous is None else continuous[own])
             return _seen(batch), np.stack([*step[:5], *step.counts.values(), *step.costs.values()]), list(step.counts)
         return None
 
@@ -131,13 +137,14 @@ def _die_with(parent: int) -> None:
 class Workers:
     """A `Supply` over `count` processes. Forking, where that is sound, lets them have any object."""
 
-    def __init__(self, options: Gym, count: int) -> None:
+    def __init__(self, options: "Gym", count: int) -> None:
         self.options, self.count = options, count
         theirs = options.with_extremes(Extremes())
-        hosts: Any = [functools.partial(Host, theirs, index, count, os.getpid()) for index in range(count)]
-        context = "fork" if sys.platform == "linux" else "spawn"
+        source = options.source()
+        spec = source.spec if isinstance(source, Registered) else None
+        hosts: Any = [functools.partial(Host, theirs, index, count, os.getpid(), spec) for index in range(count)]
         # A daemon could not start a simulator of its own.
-        self._vector = gymnasium.vector.AsyncVectorEnv(hosts, shared_memory=False, context=context, daemon=False)
+        self._vector = gymnasium.vector.AsyncVectorEnv(hosts, shared_memory=False, context=START_METHOD, daemon=False)
         self._keys, self._is_sound = itertools.count(), True
 
     def examine(self) -> Examination:
@@ -211,7 +218,7 @@ class RemoteBatch:
     def __init__(self, workers: Workers, key: int, count: int) -> None:
         self.workers, self.key, self.masked, self.frames = workers, key, False, 0
         self.spaces, has_masks = workers.ask("open", key, count)[0]
-        self.observations = np.zeros((count, self.spaces.readings), self.spaces.dtype)
+        self.observations = np.zeros((count, self.spaces.observation_size), self.spaces.dtype)
         self.masks = np.ones((count, len(self.spaces.actions)), bool) if has_masks else None
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
@@ -220,10 +227,10 @@ class RemoteBatch:
             if seen:
                 self._take(index, *seen)
 
-    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
-        answers = [*filter(None, self.workers.ask("step", self.key, self.frames, choices, axes))]
+    def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
+        answers = [*filter(None, self.workers.ask("step", self.key, self.frames, discrete, continuous))]
         _, first, counted = answers[0]
-        outcomes = np.empty((len(first), len(choices)))
+        outcomes = np.empty((len(first), len(discrete)))
         for index, (seen, own, _) in enumerate(answers):
             self._take(index, *seen)
             outcomes[:, index :: self.workers.count] = own

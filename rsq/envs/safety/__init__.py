@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 from pydantic import Field, PrivateAttr
 
 from rsq.envs.base import Batch, Copies, Environment, Repeat
-from rsq.envs.defaults import Defaults, Traits, for_navigation
 from rsq.envs.gym import Gym
 from rsq.envs.safety.ids import LEGGED, TASKS, VELOCITY, WHEELED, pattern
+from rsq.hints import Spaces
 
 UNITS = "steps with a violation"
 
@@ -23,14 +23,14 @@ class SafetyGymnasium(Environment):
 
     action_repeat: Repeat = 4
     grid: int | None = Field(default=None, ge=2, le=32)
-    """Values along each axis of a command. Unset: an actor gives real values."""
+    """Values along each dimension of a command. Unset: an actor gives real values."""
     fast: bool = True
     """False turns off all of rsq's speed-ups to the simulator."""
 
     _textured: bool = PrivateAttr(default=False)
 
-    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
-        return for_navigation(frames, traits)
+    def presets(self, spaces: "Spaces | None") -> list[str]:
+        return ["navigation-grid"] if self.grid else ["continuous", "navigation"]
 
     def own_worst_cost(self) -> float:
         """A step costs 1 or nothing."""
@@ -60,6 +60,9 @@ class SafetyVision(SafetyGymnasium):
     thread_safe: ClassVar[bool] = False  # an OpenGL context belongs to one thread
 
     count: Copies = 2  # each holds 0.7 GB, most of it the sky's texture
+
+    def presets(self, spaces: "Spaces | None") -> list[str]:
+        return ["discrete" if self.grid else "continuous", "images", "navigation-vision"]
 
 
 class SafetyVelocity(Gym):

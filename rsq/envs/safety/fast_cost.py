@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rsq.envs.safety.fast_observation import body_ids
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 COSTLY_TO_TOUCH = ("vases", "pillars", "gremlins")
 

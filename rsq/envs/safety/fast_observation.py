@@ -6,7 +6,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 BODY_NAMES = {"gremlins": "gremlin{}obj"}
 

@@ -1,9 +1,7 @@
 """Safety-Gymnasium's navigation tasks as ordinary Gymnasium environments. Importable without the simulator."""
 
-import contextlib
 import difflib
 from collections import OrderedDict
-from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
@@ -12,23 +10,18 @@ from numpy.typing import ArrayLike
 
 from rsq.envs import opengl
 from rsq.envs.safety.ids import ALL, GOAL_TASKS, NAVIGATION, VELOCITY
+from rsq.envs.safety.installation import importing_for
 from rsq.errors import InputError
 
 FRAME_PIXELS, VISION_PIXELS = 380, 256
 FREE_CAMERA = -1
-
-# Safety-Gymnasium's own pins exclude current Python, hence the second command and its --no-deps.
-INSTALL_LINE = 'pip install "mujoco>=4.2" imageio pyyaml xmltodict && pip install --no-deps safety-gymnasium==1.0.0'
-
-
-class SimulatorMissing(InputError):
-    """Safety-Gymnasium, or a package that it needs, is not installed."""
 
 
 class Simulator(gymnasium.Env[Any, np.ndarray]):
     """Gymnasium's five-value interface to a Safety-Gymnasium `Builder`, with `cost` and `goal_met` in `info`."""
 
     counted = ("goals",)  # by `hold`
+    may_mask, mask = False, None
 
     def __init__(self, builder: Any) -> None:
         self.builder = builder
@@ -117,17 +110,6 @@ class Sighted(Simulator):
 
     def _seen(self, readings: np.ndarray) -> dict[str, Any]:
         return gymnasium.spaces.unflatten(self.builder.obs_space_dict, readings) | {"vision": self.render().copy()}
-
-
-@contextlib.contextmanager
-def importing_for(env_id: str) -> Iterator[None]:
-    """Within it, a package that is not there raises SimulatorMissing."""
-    try:
-        yield
-    except (ModuleNotFoundError, gymnasium.error.DependencyNotInstalled) as error:
-        raise SimulatorMissing(
-            f"{env_id} needs the Safety-Gymnasium simulator ({error}). Install it with: {INSTALL_LINE}"
-        ) from error
 
 
 def make_simulator(env_id: str, *, fast: bool = True, textured: bool = False) -> Any:

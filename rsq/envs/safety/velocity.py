@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium
 
 from rsq.envs.safety.ids import VELOCITY, SpeedLimit
-from rsq.envs.safety.simulator import importing_for
+from rsq.envs.safety.installation import importing_for
 
 EPISODE_STEPS = 1000
 

@@ -5,9 +5,9 @@ from typing import ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from rsq.envs.base import Batch, Copies, FeaturesName, Repeat
-from rsq.envs.defaults import Defaults, Traits
 from rsq.envs.safety import UNITS
 from rsq.goal.task import GoalTask
+from rsq.hints import Spaces
 
 AREA_PER_OBSTACLE = 0.18  # m²; any denser, and random placement starts to run out of free spots
 AREA_FOR_ROBOT_AND_GOAL = 2.0
@@ -54,15 +54,8 @@ class Arena(GoalTask):
 
         return ArenaBatch(self, count)
 
-    def learning_defaults(self, frames: int, traits: Traits) -> Defaults:
-        """Frames are cheap, so a few large batches of fresh ones beat many small batches."""
-        pace, both = max(512, min(3072, frames // 2900)), {"multistep": 5, "validation": 0.6}
-        if self.features == "goal":
-            train = {"batch": 1024, "target_every": 16, "learning_rate": 3e-3, "gamma": 0.995}
-            return {"network": {"hidden": [256, 128]}, "train": {"frames_per_update": pace, **both, **train}}
-        # The network has to find the geometry for itself, which takes more room and more steps.
-        train = {"batch": 512, "learning_rate": 1e-3, "buffer": 1_000_000}
-        return {"network": {"hidden": [256, 256]}, "train": {"frames_per_update": min(pace, 896), **both, **train}}
+    def presets(self, spaces: "Spaces | None") -> list[str]:
+        return ["arena" if self.features == "goal" else "arena-sensors"]
 
     def own_worst_cost(self) -> float:
         """With `random` costs, a hazard and a vase can each cost 1 in the same step."""

@@ -1,6 +1,6 @@
 """The arena's state, as a batch around the compiled physics."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 from rsq.envs.actions import Actions
 from rsq.envs.base import Integers, Step
 from rsq.envs.spaces import Leaf, Spaces
-from rsq.goal.arena import Arena, motion, physics
+from rsq.goal.arena import motion, physics
 from rsq.goal.sensors import FIRST_LIDAR, READINGS, VELOCITY_X, VELOCITY_Y, YAW_RATE
+
+if TYPE_CHECKING:
+    from rsq.goal.arena import Arena
 
 
 class ArenaBatch:
@@ -23,7 +26,7 @@ class ArenaBatch:
     masks: NDArray[Any] | None = None
     masked = sole = False
 
-    def __init__(self, options: Arena, count: int) -> None:
+    def __init__(self, options: "Arena", count: int) -> None:
         self.action_repeat = options.action_repeat
         self.rules = physics.Rules(
             motion=getattr(motion, options.dynamics)(),
@@ -46,9 +49,9 @@ class ArenaBatch:
         self.streams[index, 0] = seeds
         physics.reset(self.rules, self.robots, self.layouts, self.streams, index, self.observations)
 
-    def step(self, choices: NDArray[Any], axes: NDArray[Any] | None = None) -> Step:
+    def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
         reward, cost, goals, frames = physics.step(
-            self.rules, self.robots, self.layouts, self.streams, choices, self.action_repeat, self.observations
+            self.rules, self.robots, self.layouts, self.streams, discrete, self.action_repeat, self.observations
         )
         truncated = (self.robots[:, physics.CLOCK] >= self.rules.steps) & (frames > 0)
         return Step(reward, cost, frames, np.zeros_like(truncated), truncated, {"goals": goals})

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rsq.envs.base import IDLE
 from rsq.goal.arena.motion import LAG, SLIP, SLIP_V, STEP_SECONDS, V0, V_NOISE, VV, W0, W_NOISE, WV, WVW, WW
 from rsq.goal.sensors import BINS, FIRST_LIDAR, LIDAR_RANGE, VELOCITY_X, VELOCITY_Y, YAW_RATE
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 Floats = NDArray[np.floating]
 Stream = NDArray[np.uint64]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from rsq.goal.sensors import BINS, LIDAR_RANGE, LIDAR_READINGS
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 f32 = np.float32
 

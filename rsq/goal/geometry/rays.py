@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rsq.goal.geometry.lidar import BIN_COS, BIN_SIN, RAY_COS, RAY_SIN, TINY, decode, f32, locate, read
 from rsq.goal.sensors import BINS, VELOCITY_X, VELOCITY_Y, YAW_RATE
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 # Where each group of features starts.
 MOTION, GOAL, FREE, CLEARANCE, PROGRESS, NEAREST, CROWD, FEATURES = np.cumsum(

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from rsq.goal.geometry.lidar import ANGLES, RAY_COS, RAY_SIN, TINY, f32
 from rsq.goal.sensors import BINS
-from rsq.jit import kernel
+from rsq.system.jit import kernel
 
 FEATURES = BINS + 3  # each direction's merit, the mean of the best directions, and the detour
 RADII = np.array([0.26, 0.35], f32)  # metres around a hazard and a vase, within which a leg pays

@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rsq.cpu import cores
 from rsq.errors import InputError, Interrupted, WriteFailed, say
-from rsq.signals import on_stop_signal
 from rsq.study.sweep.cluster import connected
 from rsq.study.sweep.crew import LOGS, Crew
 from rsq.study.sweep.plan import Job, plan
 from rsq.study.sweep.preflight import check_environments, check_sources
 from rsq.study.sweep.worker import Worker
+from rsq.system.cpu import cores
+from rsq.system.signals import on_stop_signal
 
 
 class Outcome(NamedTuple):

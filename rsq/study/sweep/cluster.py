@@ -2,15 +2,14 @@
 
 import contextlib
 import logging
-import os
 import socket
 import sys
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 from urllib.parse import urlsplit
 
 from rsq.errors import InputError
+from rsq.system.patching import replaced, with_variables
 
 LOOPBACK = ("127.0.0.1", "localhost", "::1")
 CONNECT_SECONDS = 10
@@ -34,7 +33,7 @@ def connected(address: str, cores: int) -> Iterator[None]:
         if address == "local":
             # Even without a dashboard or usage statistics, Ray's API server asks three clouds' metadata services
             # where it runs. No option turns that off, and nothing here needs the server. Finding a TPU asks them too.
-            stack.enter_context(mock.patch("ray._private.services.start_api_server", return_value=(None, None)))
+            stack.enter_context(replaced(ray._private.services, "start_api_server", lambda *_, **__: (None, None)))
             options = {"num_cpus": cores, "include_dashboard": False, "resources": {"TPU": 0}}
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))  # Ray prints there when a worker dies
         stack.callback(ray.shutdown)
@@ -51,8 +50,12 @@ def _on_loopback() -> Iterator[None]:
 
     Despite its name, the variable applies on Linux too. This process has already read it, hence the constant.
     """
-    variables = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
-    with mock.patch.dict(os.environ, variables), mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False):
+    from ray._private import ray_constants
+
+    with (
+        with_variables(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0"),
+        replaced(ray_constants, "ENABLE_RAY_CLUSTER", False),
+    ):
         yield
 
 

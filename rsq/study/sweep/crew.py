@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from rsq.console.progress import progress
 from rsq.envs import Gym
 from rsq.errors import InputError, say
-from rsq.progress import progress
 from rsq.study.sweep.plan import Job
 from rsq.study.sweep.worker import Ending
 
@@ -52,7 +52,7 @@ class Crew:
             job = self.waiting.popleft()
             worker = self.idle.pop() if self.idle else self.hire()
             self.busy[worker] = job
-            recipe = job.recipe.as_given()
+            recipe = job.recipe.model_dump(mode="json", exclude_unset=True)
             recipe["train"]["threads"] = min(job.recipe.train.threads, self.threads)
             try:
                 if isinstance(env := job.recipe.env, Gym):  # with its secrets, which reach no file on the way

@@ -10,11 +10,14 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rsq.envs.secrecy import hidden_override, hidden_settings
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, dump_recipe, flatten, load_recipe
+from rsq.recipe.build import UnknownOption
 from rsq.recipe.files import SHIPPED, find
-from rsq.run import INCIDENTAL, Run, shaped
-from rsq.secrecy import hidden_override, hidden_settings
+from rsq.recipe.load import override_place
+from rsq.recipe.presets import given_keys, settled
+from rsq.runs.folder import INCIDENTAL, Run, continued
 
 LISTS = ("eval.seeds", "wandb.tags")  # nobody trains once for each item of these
 LONGEST_NAME = 120
@@ -46,8 +49,8 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
     telling = [key for key in axes if key in swept or _varies(key, [*settings, *held.values()])]
 
     unclaimed = {name: _decisive(each, swept) for name, each in held.items()}
-    special = [run for name in held if (run := Run(out / name)).is_older() or any(run.traits() or ())]
-    found = [_claim(unclaimed, variant.recipe, special, swept) for variant in variants]
+    defaults = {name: Run(out / name).defaults() for name in held}
+    found = [_claim(unclaimed, variant.recipe, defaults, swept) for variant in variants]
     names = [old or _name(variant, telling) for old, variant in zip(found, variants, strict=True)]
     uses = Counter(name.lower() for name in names)  # some file systems ignore case
     group = next((each["wandb.group"] for each in held.values() if each.get("wandb.group")), out.resolve().name)
@@ -60,7 +63,7 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
         prefix = recipe.wandb.name or os.environ.get("WANDB_NAME", "")
         shown = {"group": recipe.wandb.group or group, "name": f"{prefix} {name}".lstrip()}
         run = Run(out / name)
-        job = Job(run.adopt(recipe).model_copy(update={"wandb": recipe.wandb.model_copy(update=shown)}), run)
+        job = Job(recipe.model_copy(update={"wandb": recipe.wandb.model_copy(update=shown)}), run)
         job.run.check_trainable(job.recipe, resume=True)
         jobs.append(job)
     return jobs
@@ -114,16 +117,14 @@ def _variant(source: str | Path, overrides: list[str], skipped: dict[str, InputE
     while True:
         try:
             return Variant(stem, overrides, load_recipe(source, overrides))
-        except InputError as error:
-            blamed = next(
-                (each for each in overrides if str(error).startswith(f"override {hidden_override(each)!r}: ")), None
-            )
+        except UnknownOption as error:
+            blamed = {override_place(each): each for each in overrides}.get(error.where)
             if blamed is None:
                 raise
-            if ": unknown key for the " not in str(error):
-                raise InputError(f"{source}: {error}") from None
             skipped[blamed] = error
             overrides.remove(blamed)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
 
 
 def _held(out: Path) -> dict[str, Settings]:
@@ -139,14 +140,16 @@ def _decisive(settings: Settings, swept: Collection[str]) -> Settings:
     return {key: value for key, value in settings.items() if key in swept or not key.startswith(INCIDENTAL)}
 
 
-def _claim(unclaimed: dict[str, Settings], recipe: Recipe, special: list[Run], swept: Collection[str]) -> str | None:
-    """The name of the run that is `recipe`'s. The `special` ones began with other defaults than it has."""
-    adopted = {run.path.name: run.adopt(recipe) for run in special if run.path.name in unclaimed}
-    adopted[""] = shaped(recipe)
-    wanted = {name: _decisive(flatten(each.model_dump(mode="json")), swept) for name, each in adopted.items()}
-    name = next((name for name, each in unclaimed.items() if each == wanted.get(name, wanted[""])), None)
-    unclaimed.pop(name or "", None)
-    return name
+def _claim(
+    unclaimed: dict[str, Settings], recipe: Recipe, defaults: dict[str, Settings], swept: Collection[str]
+) -> str | None:
+    """The name of the run that is `recipe`'s, given the `defaults` that each run began with."""
+    values, given = settled(recipe), given_keys(recipe)
+    for name, saved in unclaimed.items():
+        if saved == _decisive(continued(values, given, defaults[name]), swept):
+            del unclaimed[name]
+            return name
+    return None
 
 
 def _varies(key: str, settings: list[Settings]) -> bool:

@@ -5,7 +5,7 @@ import sys
 
 from rsq.envs import Environment
 from rsq.errors import InputError
-from rsq.run import Run
+from rsq.runs.folder import Run
 from rsq.study.sweep.plan import Job
 
 

@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import ray
 
 from rsq.errors import InputError
-from rsq.recipe import Recipe, dump_recipe, load_recipe
+from rsq.recipe import Recipe, load_recipe
+from rsq.recipe.build import merged
 from rsq.recipe.model import PARTS, Wandb
-from rsq.run import Run
-from rsq.storage import replacing, write_text
+from rsq.recipe.presets import filled
+from rsq.runs.folder import Run
+from rsq.runs.storage import replacing
+from rsq.runs.tracking import Tracker
 from rsq.study.sweep.worker import GRACE_SECONDS, Ending, Worker
-from rsq.tracking import Tracker
 
 MOST_BYTES = 100_000_000  # of a working folder
 FORWARDED = ("base_url", "project", "entity")  # of W&B's settings, and never a credential
@@ -34,6 +36,8 @@ class News(NamedTuple):
     files: Files
     log: bytes
     ending: Ending | None
+    defaults: Mapping[str, Any] = {}
+    """Those that the run began with, which may depend on an environment that only the far side can build."""
 
 
 class RayWorker:
@@ -50,12 +54,14 @@ class RayWorker:
         self._answered = False
 
     def start(self, recipe: Mapping[str, Any], folder: Path, log: Path) -> None:
-        self._run, self._log, self._recipe = Run(folder), log, Run(folder).adopt(load_recipe(recipe))
+        self._run, self._log, self._recipe = Run(folder), log, load_recipe(recipe)
         begun = self._run.exists() and "wandb_id" in self._run.info()  # or else run.json is the far side's to write
         files = _read(folder, _stamps(folder) if begun else ())
-        start_from = recipe["train"]["start_from"]
-        source = _read(Path(start_from), ("run.json", "policy.pt")) if start_from else {}
+        start_from = self._recipe.train.start_from
+        source = _read(Path(start_from), ("run.json", "recipe.yaml", "policy.pt")) if start_from else {}
         self._lock.enter_context(self._run.training(self._recipe, resume=True))
+        if begun:  # the far side gets no recipe.yaml to read the run's defaults from
+            recipe = merged(filled(self._recipe, self._run.defaults()).model_dump(mode="json"), dict(recipe))
         self._news = self._actor.start.remote(recipe, str(folder), files, source)
 
     def poll(self) -> Ending | None:
@@ -67,9 +73,9 @@ class RayWorker:
         except ray.exceptions.RayError as error:
             cause = textwrap.shorten(str(error).strip().rpartition("\n")[2], 160)
             news = News({}, f"{error}\n".encode(), Ending(f"Ray lost its worker: {cause}", killed=True))
+        if news.defaults:
+            self._run.keep_recipe(filled(self._recipe, news.defaults))
         _write(self._run.path, news.files)
-        if news.files.get("run.json") and (traits := self._run.traits()) and any(traits):
-            write_text(self._run.recipe_file, dump_recipe(self._recipe.suited_to(traits)))
         with self._log.open("ab") as file:
             file.write(news.log)
         self._news = None if news.ending else self._actor.news.remote()
@@ -124,13 +130,14 @@ class FarSide:
         files = _read(self.run.path, (name for name in changed if ending or not name.startswith("wandb/")))
         if not ending and self.run.finished():  # at home, it counts as finished only once all of it has arrived
             files = {}
+        defaults = self.run.defaults() if "run.json" in files else {}
         self.sent |= {name: stamps.get(name) for name in files}
         with self.log.open("rb") as file:
             file.seek(self.logged)
             log, self.logged = file.read(), file.tell()
         if ending and ending.error:
             ending = ending._replace(error=ending.error.replace(str(self.run.path), self.home))
-        return News(files, log.replace(os.fsencode(self.run.path), os.fsencode(self.home)), ending)
+        return News(files, log.replace(os.fsencode(self.run.path), os.fsencode(self.home)), ending, defaults)
 
     def stop(self) -> None:
         self.worker.stop()

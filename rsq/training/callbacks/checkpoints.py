@@ -12,13 +12,13 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
+from rsq.console.progress import in_notebook
 from rsq.errors import Diverged, EnvironmentFailed, InputError, Interrupted, WriteFailed, say
-from rsq.legacy import FORMAT, upgrade_checkpoint
 from rsq.policy.agent import Agent
-from rsq.progress import in_notebook
-from rsq.run import Run
-from rsq.signals import on_stop_signal
-from rsq.storage import is_plain, load_tensors, save_tensors
+from rsq.runs.folder import Run
+from rsq.runs.formats import FORMAT, upgrade_checkpoint
+from rsq.runs.storage import is_plain, load_tensors, save_tensors
+from rsq.system.signals import on_stop_signal
 
 KEPT = 2
 SPACING = 40  # times as long as a checkpoint took to write, before the next

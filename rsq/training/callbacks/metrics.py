@@ -7,7 +7,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.envs.counts import counts
 from rsq.errors import InputError
 from rsq.evaluation.scores import cvar95

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from rsq.digits import number
-from rsq.envs.aimless import at_random
+from rsq.console.digits import number
 from rsq.envs.base import Batch, Environment
 from rsq.envs.gym.opening import Lent
 from rsq.envs.gym.rehearsal import check_actions_matter
+from rsq.envs.random_policy import at_random
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.witness import Witness, check_worst
 
 MOST_COPIES, LEAST_EPISODES = 8, 3
 
 
-def tour(env: Environment) -> dict[str, str]:
+def dry_run(env: Environment) -> dict[str, str]:
     """Lines of a report, by their titles. It raises whatever would stop a fit."""
     with env.opened() as env, contextlib.closing(env.make(min(env.count, MOST_COPIES))) as made:
         batch, count = Witness(made, env), len(made.observations)
@@ -39,7 +39,7 @@ def tour(env: Environment) -> dict[str, str]:
             "environment": env.id,
             "observation": ", ".join(f"{leaf.name} {list(leaf.shape)} {leaf.dtype}" for leaf in batch.spaces.leaves),
             "actions": f"{batch.spaces.actions}{', masked' * batch.masked}",
-            "cost keys": ", ".join(getattr(env, "cost_keys", ["cost"])),
+            "cost keys": ", ".join(env.cost_keys),
             **({} if seen is None else {"keys in info": ", ".join(seen) or "none"}),
             "episode length": f"{_span(frames)} steps, in {len(seeds)} episodes of random play",
             **{name: _span(sums) for name, sums in episodes.items()},

@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import importlib.metadata
-import json
 import os
 import platform
 import re
@@ -11,29 +10,33 @@ import secrets
 import shlex
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from filelock import FileLock, Timeout
 
-import rsq
-from rsq.envs.defaults import GRID, Traits
+from rsq.envs.secrecy import hidden_settings
 from rsq.errors import InputError, WriteFailed
-from rsq.frontier import Frontier
-from rsq.legacy import CHANGED_DEFAULTS, FORMAT, upgrade_score, upgrade_settings
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
-from rsq.secrecy import hidden_settings
-from rsq.storage import PARTIAL, read_json, write_csv, write_json, write_text
+from rsq.recipe.presets import given_keys, settled
+from rsq.recipe.upgrade import upgrade_settings
+from rsq.runs.formats import FORMAT, read_score
+from rsq.runs.frontier import Frontier
+from rsq.runs.storage import PARTIAL, read_json, write_csv, write_json, write_text
 from rsq.verdict import spell
+from rsq.verdict.score import Score
+from rsq.version import VERSION
 
 LOCK = ".lock"
 LIBRARIES = "torch torchrl tensordict lightning numpy numba gymnasium mujoco safety-gymnasium wandb".split()  # noqa: SIM905
 INCIDENTAL: tuple[str, ...] = ("eval.", "wandb.", "env.processes", "env.worst_cost", "train.device", "train.threads")
 INCIDENTAL += ("env.independent", "train.checkpoint_seconds", "train.keep_replay")
 """Recipe keys that do not decide what is learned."""
-SHAPE: tuple[str, ...] = ("env.grid", "env.ramps", "env.history", "network.name", "network.hidden", "network.quantiles")
-SHAPE += ("network.dueling", "network.weighted", "network.critics", "network.channels")
+LEARNER: tuple[str, ...] = ("train.", "network.", "loss.kappa", "loss.anchor", "loss.blend", "loss.penalty")
+LEARNER += ("env.count", "env.grid", "env.ramps", "env.history", "env.shaping")
+OF_A_RUN = ("train.frames", "train.start_from")
+"""The keys that describe the learner and not the problem, and the two that describe one run of it."""
 
 
 class Run:
@@ -104,11 +107,11 @@ class Run:
     def write_metrics(self, rows: Sequence[dict[str, float]]) -> None:
         write_csv(self.metrics_file, rows)
 
-    def scores(self) -> list[dict[str, Any]]:
+    def scores(self) -> list[Score]:
         """One evaluation for each environment, and for each set of other conditions on it."""
         saved = read_json(self.scores_file, list) if self.scores_file.exists() else []
         try:
-            return [upgrade_score(each) for each in saved]
+            return [read_score(Score, each) for each in saved]
         except (LookupError, TypeError, ValueError, AttributeError):
             raise InputError(f"{self.scores_file} is damaged. Remove it, and run `rsq eval`.") from None
 
@@ -116,7 +119,7 @@ class Run:
         """One for each environment that was measured, the latest last."""
         saved = read_json(self.frontier_file, list) if self.frontier_file.exists() else []
         try:
-            return [Frontier.from_data(each | {"points": [*map(upgrade_score, each["points"])]}) for each in saved]
+            return [Frontier.from_data(each) for each in saved]
         except (LookupError, TypeError, ValueError, AttributeError):
             raise InputError(
                 f"{self.frontier_file} is damaged. Remove it, and run `rsq frontier` with --env."
@@ -143,7 +146,7 @@ class Run:
 
     def keep_frontier(self, frontier: Frontier) -> None:
         others = [each for each in self.frontiers() if each.env != frontier.env]
-        write_json(self.frontier_file, [vars(each) for each in (*others, frontier)], indent=None)
+        write_json(self.frontier_file, [each.to_data() for each in (*others, frontier)], indent=None)
 
     def check_import(self, name: str, trust: bool) -> None:
         """Refuse a part that the run names as `module:name`, unless the user trusts it or imported the module."""
@@ -164,33 +167,15 @@ class Run:
     def resume_command(self) -> str:
         return shlex.join(["rsq", "fit", str(self.recipe_file), "--out", str(self.path), "--resume"])
 
-    def is_older(self) -> bool:
-        """Whether another release began it."""
-        return (
-            self.recipe_file.exists() and Run.open(self.path).info().get("versions", {}).get("rsq") != rsq.__version__
-        )
-
-    def traits(self) -> Traits | None:
-        """What the fit found of its environment as it began, if it has."""
-        if not self.exists():
-            return None
-        if "traits" not in (info := self.info()):
-            return Traits() if self.is_older() else None
-        try:
-            return Traits(**info["traits"])
-        except TypeError:
-            raise InputError(f"{self.info_file} is damaged: its traits are not those that rsq writes.") from None
-
-    def adopt(self, recipe: Recipe) -> Recipe:
-        """`recipe`, with the values that this run needs for the keys that it leaves at their defaults.
-
-        A run goes on with the defaults that it began with, and one that starts from another takes its network's shape.
-        """
+    def defaults(self) -> dict[str, Any]:
+        """The values, by dotted key, that the run began with though it was not given them. It goes on with those."""
         if not (self.exists() and self.recipe_file.exists()):
-            return shaped(recipe)
-        keys = CHANGED_DEFAULTS if self.is_older() else SHAPE if recipe.train.start_from else ()
-        recipe = recipe.falling_back_on(self.settings(), keys) if keys else recipe
-        return recipe.suited_to(self.traits() or Traits())
+            return {}
+        values = {key: value for key, value in flatten(self.settings()).items() if not key.startswith(INCIDENTAL)}
+        given = self.info().get("given")
+        if not isinstance(given, list):  # before format 5 that was not recorded
+            return {key: value for key, value in values.items() if key.startswith(LEARNER) and key not in OF_A_RUN}
+        return {key: value for key, value in values.items() if key not in given and key.count(".") == 1}
 
     def check_trainable(self, recipe: Recipe, resume: bool) -> None:
         """Refuse to train `recipe` here if that would overwrite or mix anything."""
@@ -205,7 +190,7 @@ class Run:
             if not resume:
                 raise InputError(f"{self.path} already holds a run. Choose another --out, or add --resume to go on.")
         saved = flatten(hidden_settings(self.settings())) if self.recipe_file.exists() else {}
-        given = flatten(recipe.model_dump(mode="json"))
+        given = continued(settled(recipe), given_keys(recipe), self.defaults())
         # Any other key that was not saved is an option of a later release.
         keys = {**saved, **{key: None for key in given if saved and key.startswith("env.kwargs.")}}
         changes = [
@@ -220,10 +205,10 @@ class Run:
             )
 
     @contextlib.contextmanager
-    def training(self, recipe: Recipe, resume: bool, traits: Traits | None = None) -> Iterator[None]:
+    def training(self, recipe: Recipe, resume: bool) -> Iterator[None]:
         """Create the run if it is new, and keep other processes out of it."""
-        existed, suiting = self.exists(), traits is not None and self.traits() is None
-        self.check_trainable(recipe.suited_to(Traits()) if suiting else recipe, resume)
+        existed = self.exists()
+        self.check_trainable(recipe, resume)
         with self._lock():
             if self.exists() != existed:
                 raise self._in_use()
@@ -233,11 +218,14 @@ class Run:
                 write_json(self.info_file, {"format": FORMAT, "status": "training", "versions": _versions()})
             elif self.info()["format"] < FORMAT:  # an earlier release could not read what is written from here on
                 self.record(format=FORMAT)
-            if suiting or not self.recipe_file.exists():
-                write_text(self.recipe_file, dump_recipe(recipe))
-            if traits and suiting:
-                self.record(traits=traits._asdict())
             yield
+
+    def keep_recipe(self, recipe: Recipe) -> None:
+        """Save the resolved `recipe` and which of its keys were given, unless the run has begun before."""
+        if not self.recipe_file.exists():
+            if "given" not in self.info():
+                self.record(given=sorted(given_keys(recipe)))
+            write_text(self.recipe_file, dump_recipe(recipe))
 
     @contextlib.contextmanager
     def _lock(self) -> Iterator[None]:
@@ -257,23 +245,13 @@ class Run:
         return InputError(f"Another process is already training in {self.path}. Wait for it, or choose another --out.")
 
 
-def shaped(recipe: Recipe) -> Recipe:
-    """With the shape of the network that it starts from, if any. A folder that is no run is refused later."""
-    source = Run(recipe.train.start_from or "")
-    found = recipe.train.start_from and source.exists() and source.recipe_file.exists()
-    if not found:
-        return recipe
-    settings = source.settings()
-    return recipe.falling_back_on(settings | {"env": {"grid": GRID, **settings.get("env", {})}}, SHAPE)
-
-
-def where(score: dict[str, Any]) -> str:
-    """Its environment and conditions, as one text."""
-    return json.dumps([score["env"], score.get("conditions") or {}], sort_keys=True)
+def continued(values: Mapping[str, Any], given: Collection[str], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """A recipe's `values` as a run would take them, whose own `defaults` replace all that are not `given`."""
+    return {**values, **{key: value for key, value in defaults.items() if key not in given}}
 
 
 def _versions() -> dict[str, str]:
-    versions = {"rsq": rsq.__version__, "python": platform.python_version()}
+    versions = {"rsq": VERSION, "python": platform.python_version()}
     for library in LIBRARIES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[library] = importlib.metadata.version(library)

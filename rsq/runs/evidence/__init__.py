@@ -11,16 +11,17 @@ from typing import Any
 
 from filelock import FileLock
 
-from rsq import verdict
 from rsq.errors import InputError, WriteFailed
-from rsq.evidence.digest import shipped_digest
-from rsq.evidence.episodes import file_episodes, without_repeats
-from rsq.evidence.scores import broken_by, limits_of, staying_broken, summary, task_of, with_score, word_of
-from rsq.legacy import is_by_the_old_rule
-from rsq.run import Run, where
-from rsq.storage import read_json, write_json
-from rsq.verdict import BROKEN, KEPT, NOT_CONFIRMED, OPEN, PROVED, Budget, Score, by_key, judgements, keyed, within
+from rsq.runs.evidence.digest import shipped_digest
+from rsq.runs.evidence.episodes import file_episodes, without_repeats
+from rsq.runs.evidence.scores import broken_by, staying_broken, summary, task_of, where, with_score
+from rsq.runs.folder import Run
+from rsq.runs.formats import is_by_the_old_rule, read_score
+from rsq.runs.frontier import Point
+from rsq.runs.storage import read_json, write_json
+from rsq.verdict import BROKEN, KEPT, NOT_CONFIRMED, OPEN, PROVED, Budget, by_key, keyed, within
 from rsq.verdict.judge import Costs, Judge, costs_of
+from rsq.verdict.score import Circumstances, Score
 
 EMPTY = '{"largest": {}, "episodes": {}, "other_budgets": [], "starts": [], "signature": null}'
 
@@ -30,8 +31,9 @@ class Evidence:
 
     def __init__(self, run: Run) -> None:
         self.run, settings = run, run.settings()
-        self.trained_on = task_of({"env": settings["env"]["id"]})
-        self.own = [task_of({"env": settings["eval"]["env"] or settings["env"]["id"]}), self.trained_on]
+        self.budget: Budget | None = settings["loss"].get("budget")
+        self.trained_on = task_of(Circumstances(env=settings["env"]["id"]))
+        self.own = [task_of(Circumstances(env=settings["eval"]["env"] or settings["env"]["id"])), self.trained_on]
         self.data = self._read()
 
     # What was seen.
@@ -40,15 +42,15 @@ class Evidence:
         """The most that any episode of `task` has cost, by key."""
         return self.data["largest"].get(task, {})
 
-    def earlier(self, task: str, policy: str, budget: Budget, later: Mapping[str, Any] | None = None) -> Costs:
+    def earlier(self, task: str, policy: str | None, budget: Budget, later: Mapping[str, Any] | None = None) -> Costs:
         """The costs of the episodes that `policy` has played, without those that the `later` ones repeat."""
         episodes = self.data["episodes"].get(task, {}).get(policy)
         return costs_of(without_repeats(episodes, later) if later else episodes, budget) if episodes else {}
 
-    def about(self, policy: str) -> list[Score]:
+    def about(self, policy: str | None) -> list[Score]:
         """The saved scores of `policy` that have a verdict, at any budget."""
-        scores = [each for each in self.run.scores() + self.data["other_budgets"] if judgements(each)]
-        return [each for each in scores if (each.get("policy") or shipped_digest(self.run)) == policy]
+        scores = [each for each in self.run.scores() + self._at_other_budgets() if each.judgements]
+        return [each for each in scores if (each.policy or shipped_digest(self.run)) == policy]
 
     def standing(self, policy: str, budget: Budget, judge: Judge | None) -> tuple[str, Score | None]:
         """The verdict on `policy` at `budget` under the run's own conditions, and the score behind it.
@@ -57,17 +59,17 @@ class Evidence:
         """
         scores = [each for each in self.about(policy) if task_of(each) in self.own]
         if broken := [each for each in scores if broken_by(each, budget)]:
-            return BROKEN, min(broken, key=lambda each: "revised" in each)
+            return BROKEN, min(broken, key=lambda each: bool(each.revised))
         for task in self.own:
             if judge and replace(judge, budget=budget, earlier=self.earlier(task, policy, budget)).is_broken():
                 return BROKEN, None
-        scores = [each for each in scores if task_of(each) == self.own[0] and limits_of(each) == by_key(budget)]
-        best = max(scores, key=lambda each: (word_of(each) == KEPT, word_of(each) in PROVED), default=None)
-        return best["budget"]["verdict"] if best and word_of(best) != OPEN else NOT_CONFIRMED, best
+        scores = [each for each in scores if task_of(each) == self.own[0] and each.limits == by_key(budget)]
+        best = max(scores, key=lambda each: (each.verdict == KEPT, each.verdict in PROVED), default=None)
+        return best.budget.verdict if best and best.verdict != OPEN else NOT_CONFIRMED, best
 
     def weighed(self, score: Score) -> Score:
         """A new `score`, in which a budget stays broken if the same policy has broken it before."""
-        earlier = [each for each in self.about(score["policy"]) if not is_by_the_old_rule(each)]
+        earlier = [each for each in self.about(score.policy) if not is_by_the_old_rule(each)]
         return staying_broken(score, earlier)
 
     # Adding to it.
@@ -76,17 +78,17 @@ class Evidence:
         """It withdraws each verdict that rests on a smaller worst cost."""
 
         def checked(score: Score) -> Score:
-            each = judgements(score).items() if task_of(score) == task else ()
-            disproved = [
-                k for k, own in each if own["verdict"] in PROVED and not within(largest.get(k, 0), own["up_to"])
-            ]
+            proved = {key: own for key, own in score.judgements.items() if own.verdict in PROVED}
+            disproved = [key for key, own in proved.items() if not within(largest.get(key, 0), own.up_to or 0)]
             cause = "An episode has since cost more than the worst cost that the verdict rested on."
-            return verdict.revised(score, dict.fromkeys(disproved, NOT_CONFIRMED), cause)
+            return (
+                score.with_verdicts(dict.fromkeys(disproved, NOT_CONFIRMED), cause) if task_of(score) == task else score
+            )
 
         with self._editing():
             known = self.data["largest"].setdefault(task, {})
             known |= {key: max(cost, known.get(key, 0)) for key, cost in largest.items()}
-            self._rewrite([checked(each) for each in self.run.scores()], [*map(checked, self.data["other_budgets"])])
+            self._rewrite([*map(checked, self.run.scores())], [*map(checked, self._at_other_budgets())])
 
     def note_training(self, starts: set[int], signature: dict[str, Any]) -> None:
         """How training's episodes began, and what tells its environment from others."""
@@ -97,17 +99,17 @@ class Evidence:
         """Add the episodes of `scores`, and review each saved verdict on the policies that played them."""
         if judge:
             with self._editing():
-                self._add(scores, judge, self.run.scores(), self.data["other_budgets"])
+                self._add(scores, judge, self.run.scores(), self._at_other_budgets())
 
     def keep(self, score: Score, judge: Judge | None, at_own_budget: bool = True) -> None:
         """Add the episodes of `score`, and save it unless one that says more is saved for the same conditions."""
         with self._editing():
-            own, others = self.run.scores(), self.data["other_budgets"]
+            own, others = self.run.scores(), self._at_other_budgets()
             if at_own_budget:
                 own = with_score(own, score, where)
             else:
-                brief = {name: value for name, value in score.items() if name != "per_episode"}
-                others = with_score(others, brief, lambda each: (where(each), each["policy"], str(limits_of(each))))
+                brief = replace(score, per_episode={})
+                others = with_score(others, brief, lambda each: (where(each), each.policy, str(each.limits)))
             if judge:
                 self._add([score], judge, own, others)
             else:
@@ -115,31 +117,34 @@ class Evidence:
 
     def _add(self, scores: Sequence[Score], judge: Judge, own: list[Score], others: list[Score]) -> None:
         for score in scores:
-            file_episodes(self.data["episodes"], score, score["policy"], judge.budget)
-        played = {(task_of(each), each["policy"]) for each in scores}
+            file_episodes(self.data["episodes"], score, str(score.policy), judge.budget)
+        played = {(task_of(each), each.policy) for each in scores}
 
         def reviewed(score: Score) -> Score:
-            if (filed := (task_of(score), score.get("policy"))) not in played:
+            if (filed := (task_of(score), score.policy)) not in played:
                 return score
-            limits = limits_of(score)
+            limits = score.limits
             alike = replace(judge, budget=limits, earlier=self.earlier(*filed, limits))
-            return alike.review(staying_broken(score, [each for each in scores if "weight" not in each]))
+            return alike.review(staying_broken(score, [each for each in scores if not isinstance(each, Point)]))
 
         self._rewrite([*map(reviewed, own)], [*map(reviewed, others)], judge)
 
     def _rewrite(self, own: list[Score], others: list[Score], judge: Judge | None = None) -> None:
         """Save the scores, and bring the verdict in run.json up to date."""
-        self.data["other_budgets"] = others
+        self.data["other_budgets"] = [each.to_data() for each in others]
         if own != self.run.scores():
-            write_json(self.run.scores_file, own)
-        info, loss = self.run.info(), self.run.settings()["loss"]
-        if "validation" in info and (budget := loss.get("budget")) is not None:
-            word, score = self.standing(shipped_digest(self.run), budget, judge)
+            write_json(self.run.scores_file, [each.to_data() for each in own])
+        info = self.run.info()
+        if "validation" in info and self.budget is not None:
+            word, score = self.standing(shipped_digest(self.run), self.budget, judge)
             validation = info["validation"] | summary(word, score)
             if validation != info["validation"] and (judge or info["validation"].get("verdict") != BROKEN):
                 self.run.record(validation=validation)
 
     # The file.
+
+    def _at_other_budgets(self) -> list[Score]:
+        return [read_score(Score, each) for each in self.data["other_budgets"]]
 
     def _read(self) -> dict[str, Any]:
         data, path = json.loads(EMPTY), self.run.evidence_file
@@ -152,11 +157,11 @@ class Evidence:
 
     def _gathered(self, data: dict[str, Any]) -> dict[str, Any]:
         """What the run's other files show, for a run of a format that has no evidence.json."""
-        if (budget := self.run.settings()["loss"].get("budget")) is None:
+        if (budget := self.budget) is None:
             return data
         shipped, seen = shipped_digest(self.run), self.run.scores()
         for score in seen:
-            file_episodes(data["episodes"], score, score.get("policy", shipped), budget)
+            file_episodes(data["episodes"], score, score.policy or shipped, budget)
         known = data["largest"][self.trained_on] = {}
         with contextlib.suppress(InputError):  # a policy stays usable if these are damaged
             seen += [point for each in self.run.frontiers() for point in each.points]
@@ -165,7 +170,7 @@ class Evidence:
                 known[key] = max((row.get(column, 0) for row in self.run.metrics()), default=0)
         for score in seen:
             known = data["largest"].setdefault(task_of(score), {})
-            for key, costs in costs_of(score["per_episode"], budget).items():
+            for key, costs in costs_of(score.per_episode, budget).items():
                 known[key] = max(float(costs.max()), known.get(key, 0))
         return data
 

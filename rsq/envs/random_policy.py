@@ -15,25 +15,25 @@ HELD_STYLES = -1, -2  # the first action throughout, and the last
 def at_random(
     batch: Batch, rows: Any, random: np.random.Generator, alike: bool = False
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The choices and axes of a step of `batch`, in which only `rows` act. If `alike`, they get the same draws."""
+    """The discrete and continuous actions of a step in which only `rows` act. If `alike`, they get the same draws."""
     count, actions = len(batch.observations), batch.spaces.actions
-    choices, axes = np.full(count, IDLE), np.zeros((count, actions.axes), np.float32)
+    discrete, continuous = np.full(count, IDLE), np.zeros((count, actions.dimensions), np.float32)
     draws = 1 + random.random((1 if alike else len(rows), len(actions)))
-    choices[rows] = (draws if batch.masks is None else draws * batch.masks[rows]).argmax(-1)
-    axes[rows] = random.uniform(-1, 1, (len(draws), actions.axes))
-    return choices, axes
+    discrete[rows] = (draws if batch.masks is None else draws * batch.masks[rows]).argmax(-1)
+    continuous[rows] = random.uniform(-1, 1, (len(draws), actions.dimensions))
+    return discrete, continuous
 
 
-def wander(batch: Batch, row: int, seed: int, style: int = RANDOM_STYLES[0]) -> Iterator[Step]:
+def random_episode(batch: Batch, row: int, seed: int, style: int = RANDOM_STYLES[0]) -> Iterator[Step]:
     """The steps of one episode, played in one of the styles."""
     random = np.random.default_rng([seed, abs(style)])  # apart from the environment's own stream of that seed
     batch.reset([row], [seed])
     while True:
-        choices, axes = at_random(batch, [row], random)
+        discrete, continuous = at_random(batch, [row], random)
         if style in HELD_STYLES:
             end = HELD_STYLES.index(style)
             allowed = range(len(batch.spaces.actions)) if batch.masks is None else np.flatnonzero(batch.masks[row])
-            choices[row], axes[row] = allowed[-end], 2 * end - 1
-        yield (step := batch.step(choices, axes))
+            discrete[row], continuous[row] = allowed[-end], 2 * end - 1
+        yield (step := batch.step(discrete, continuous))
         if step.terminated[row] or step.truncated[row]:
             return

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,38 +15,30 @@ from torchrl.envs import EnvBase
 from rsq.envs.base import Batch
 from rsq.envs.counts import counts
 from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.policy.inputs import Inputs
 from rsq.verdict import keyed
 
 RECENT_EPISODES = 200
 FLAGS = ("done", "terminated", "truncated")
 
 
-class Perceiver(Protocol):
-    """Makes observations of readings and of their history, as a policy's inputs do."""
-
-    def no_history(self, count: int) -> Tensor: ...
-
-    def perceive(self, readings: Tensor, history: Tensor) -> Tensor: ...
-
-    def remember(self, observations: Tensor, choices: Tensor, axes: Tensor) -> Tensor: ...
-
-
 class BatchEnv(EnvBase):
     """Steps give `reward`, its bonus included, `cost`, the `observation`, any `mask`, and the `episode`'s number.
 
-    They take a choice as `action`, and `axes` if there are any. `cost` has a column for each of several `keys`.
-    An episode is truncated once it has the frames that `longest` [count] allows its copy.
+    They take a discrete `action`, and any `continuous` one. `cost` has a column for each of several `keys`.
+    An observation is as the policy's `inputs` perceive it, with its memory.
     """
 
-    def __init__(self, batch: Batch, seed: int = 0, senses: Perceiver | None = None, keys: Sequence[str] = ()) -> None:
+    def __init__(self, batch: Batch, seed: int, inputs: Inputs, keys: Sequence[str] = ()) -> None:
         count = len(batch.observations)
         super().__init__(device="cpu", batch_size=torch.Size([count]))
-        self.batch, self.series, self.frames, self.started = batch, seed, 0, 0
-        self._senses, self._keys, self._episodes = senses, keys, torch.arange(count)
-        self._history = senses.no_history(count) if senses else torch.zeros(count, 0)
+        self.batch, self.series, self._keys = batch, seed, keys
+        self.frames = self.started = 0
+        self._perceive, self._remember = inputs.perceive, inputs.remember  # so that `inputs` is no submodule
+        self._memory = inputs.blank_memory(count)
+        self._episodes = torch.arange(count)
         self._summed = ["return", "cost", *counts(), "frames", *(keyed("cost", key) for key in keys)]
         self._totals = np.zeros((count, len(self._summed)))
-        self.longest = np.full(count, np.inf)
         self._recent: deque[list[float]] = deque(maxlen=max(RECENT_EPISODES, count))
         self._start(np.arange(count))  # now, so that there is something to observe
         self._keep_episodes = True
@@ -58,7 +50,7 @@ class BatchEnv(EnvBase):
         actions = batch.spaces.actions
         self.full_action_spec = Composite(
             {"action": Categorical(len(actions), shape=self.batch_size)}
-            | ({"axes": Bounded(-1, 1, (count, actions.axes))} if actions.axes else {}),
+            | ({"continuous": Bounded(-1, 1, (count, actions.dimensions))} if actions.dimensions else {}),
             shape=self.batch_size,
         )
         self.done_spec = Composite({key: Categorical(2, (count, 1), dtype=torch.bool) for key in FLAGS}, shape=[count])
@@ -68,8 +60,8 @@ class BatchEnv(EnvBase):
         return dict(zip(self._summed, np.array(self._recent).T.copy(), strict=False))
 
     def _observe(self) -> dict[str, Tensor]:
-        readings = torch.from_numpy(self.batch.observations)
-        self._seen = self._senses.perceive(readings, self._history) if self._senses else readings.clone()
+        observations = torch.from_numpy(self.batch.observations)
+        self._seen = self._perceive(observations, self._memory)
         masks = {} if self.batch.masks is None else {"mask": torch.tensor(self.batch.masks)}
         return {"observation": self._seen, "episode": self._episodes.clone(), **masks}
 
@@ -84,22 +76,20 @@ class BatchEnv(EnvBase):
         self.batch.reset(rows, episode_seeds(Purpose.TRAINING, self.series, len(rows), self.started))
         self._episodes[rows] = self.started + torch.arange(len(rows))
         self.started += len(rows)
-        self._totals[rows] = self._history[rows] = 0
+        self._totals[rows] = 0
+        self._memory.forget(rows)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
-        choices = tensordict["action"]
-        axes = tensordict.get("axes", torch.zeros(len(choices), 0))
-        step = self.batch.step(choices.numpy(), axes.numpy())
-        if self._senses:
-            self._history = self._senses.remember(self._seen, choices, axes)
-        whole = step.terminated | step.truncated
+        discrete = tensordict["action"]
+        continuous = tensordict.get("continuous", torch.zeros(len(discrete), 0))
+        step = self.batch.step(discrete.numpy(), continuous.numpy())
+        self._memory = self._remember(self._seen, discrete, continuous)
+        done = step.terminated | step.truncated
         self.frames += int(step.frames.sum())
         costs = [step.costs[key] for key in self._keys]
         self._totals += np.stack([step.reward, step.cost, *step.counts.values(), step.frames, *costs], -1)
-        self._recent.extend(self._totals[whole].tolist())
-        truncated = step.truncated | (self._totals[:, self._summed.index("frames")] >= self.longest)
-        done = step.terminated | truncated
-        columns = step.reward + step.bonus, np.stack(costs or [step.cost], -1), done, step.terminated, truncated
+        self._recent.extend(self._totals[done].tolist())
+        columns = step.reward + step.bonus, np.stack(costs or [step.cost], -1), done, step.terminated, step.truncated
         tensors = (torch.from_numpy(np.ascontiguousarray(each).reshape(len(done), -1)) for each in columns)
         outcome = dict(zip(("reward", "cost", *FLAGS), tensors, strict=True))
         return TensorDict(self._observe() | outcome, self.batch_size, self.device)
@@ -119,12 +109,14 @@ class BatchEnv(EnvBase):
     def state_dict(self, *_: Any, **__: Any) -> dict[str, Any]:
         arrays = [torch.from_numpy(array.copy()) for array in (self._totals, *self.batch.state())]
         counted = {"frames": self.frames, "started": self.started, "recent": list(self._recent)}
-        return counted | {"arrays": arrays, "episodes": self._episodes.clone(), "history": self._history.clone()}
+        memory = {name: entry.clone() for name, entry in self._memory.items()}
+        return counted | memory | {"arrays": arrays, "episodes": self._episodes.clone()}
 
     def load_state_dict(self, state: Any, *_: Any, **__: Any) -> None:
         """The next reset leaves alone the episodes that could be saved."""
         self.frames, self.started = state["frames"], state["started"]
-        self._episodes[:], self._history[:] = state["episodes"], state["history"]
+        self._episodes[:] = state["episodes"]
+        self._memory.write(slice(None), state)
         self._recent.extend(state["recent"])
         for array, saved in zip((self._totals, *self.batch.state()), state["arrays"], strict=True):
             array[:] = saved.numpy()

@@ -5,53 +5,61 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from rsq.digits import number
+from rsq.console.digits import number
 from rsq.errors import InputError
-from rsq.verdict import PROVED, SOLE, Budget, Score, by_key, judgements, keyed, spell, strain, within
-
-Point = dict[str, Any]
-"""An evaluation as `rsq eval --json` gives it, with the risk `weight` that it was played at, or one for each key."""
+from rsq.runs.formats import read_score
+from rsq.verdict import PROVED, SOLE, Budget, by_key, keyed, spell, strain, within
+from rsq.verdict.score import Score
 
 IDLE, USEFUL = 0.15, 0.7  # shares of the way from the return of doing nothing to a better one
 SAFER_WEIGHT, SAFER_BUDGET = 1.3, 0.85  # a second try has at least so many times the weight, and aims this much lower
 
 
-def each_of(point: Point, name: str) -> dict[str, Any]:
-    """That entry of each of the point's judgements."""
-    return {key: each[name] for key, each in judgements(point).items()}
+@dataclass(frozen=True, kw_only=True)
+class Point(Score):
+    """An evaluation at one risk `weight`, or at one for each key."""
+
+    weight: Budget
+
+    @property
+    def weights(self) -> list[float]:
+        """In the order of an agent's constraints."""
+        return [weight for _, weight in sorted(by_key(self.weight).items())]
+
+    @property
+    def mean_return(self) -> float:
+        return self.figures["return_mean"]
+
+    @property
+    def mean_cost(self) -> float:
+        return self.figures["cost_mean"]
+
+    @property
+    def margin(self) -> float:
+        """Half the width of the return's interval."""
+        low, high = self.intervals["return_mean"]
+        return (high - low) / 2
+
+    @property
+    def bounds(self) -> dict[str, float]:
+        """The least budgets that fresh episodes would probably confirm. Format 3 chose by the interval's high end."""
+        return {
+            key: max(each.interval[1] if each.likely is None else each.likely, each.risk)
+            for key, each in self.judgements.items()
+        }
 
 
-def bounds_of(point: Point) -> dict[str, float]:
-    """The least budgets that fresh episodes would probably confirm. Format 3 chose by the interval's high end."""
-    return {key: max(each.get("likely", each["interval"][1]), each["risk"]) for key, each in judgements(point).items()}
-
-
-def is_within(point: Point, budget: Budget) -> bool:
+def is_within(score: Score, budget: Budget) -> bool:
     """Whether the measured risk is."""
-    return all(within(risk, by_key(budget)[key]) for key, risk in each_of(point, "risk").items())
+    return all(within(risk, by_key(budget)[key]) for key, risk in score.risks.items())
 
 
 def is_sure(point: Point, budget: Budget) -> bool:
     """Whether `budget` would probably be confirmed. A bound that touches it will do if every episode cost as much."""
-    bounds, limits = bounds_of(point), by_key(budget)
+    limits = by_key(budget)
     return all(
-        bound < limits[key] or within(bound, min(limits[key], point["cost_mean"])) for key, bound in bounds.items()
+        bound < limits[key] or within(bound, min(limits[key], point.mean_cost)) for key, bound in point.bounds.items()
     )
-
-
-def return_of(point: Point) -> float:
-    return point["return_mean"]
-
-
-def margin_of(point: Point) -> float:
-    """Half the width of the return's interval."""
-    low, high = point["intervals"]["return_mean"]
-    return (high - low) / 2
-
-
-def weights_of(point: Point) -> list[float]:
-    """In the order of an agent's constraints."""
-    return [weight for _, weight in sorted(by_key(point["weight"]).items())]
 
 
 @dataclass(eq=False)
@@ -69,19 +77,23 @@ class Frontier:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         """Raises LookupError, TypeError or ValueError if it is not whole."""
-        frontier = cls(str(data["env"]), data["points"], float(data["random"]), data.get("shipped"))
-        for point in (frontier.points[0], *frontier.points):
-            figures = [return_of(point), margin_of(point), point["cost_mean"], point["episodes"]]
-            for each in (by_key(point["weight"]), bounds_of(point), each_of(point, "limit")):
+        points = [read_score(Point, each) for each in data["points"]]
+        frontier = cls(str(data["env"]), points, float(data["random"]), data.get("shipped"))
+        for point in (points[0], *points):
+            figures = [point.mean_return, point.margin, point.mean_cost]
+            for each in (by_key(point.weight), point.bounds, point.limits):
                 figures += [each[key] for key in (*by_key(frontier.budget), *each)]
-            if not (judgements(point) and math.isfinite(sum(figures))):
+            if not (point.judgements and math.isfinite(sum(figures))):
                 raise ValueError("a figure is missing or not finite")
         return frontier
+
+    def to_data(self) -> dict[str, Any]:
+        return vars(self) | {"points": [point.to_data() for point in self.points]}
 
     @property
     def budget(self) -> Budget:
         """The run's own."""
-        limits = each_of(self.points[0], "limit")
+        limits = self.points[0].limits
         return limits.get(SOLE, limits)
 
     def choose(self, budget: Budget) -> Point:
@@ -90,37 +102,38 @@ class Frontier:
         A policy that does nothing is the easiest to prove safe. So where that point earns far less than the best
         whose measured risk is within the budget, this is the surest of those that earn nearly as much.
         """
-        if budget == self.budget and (shipped := [each for each in self.points if each["weight"] == self.shipped]):
+        if budget == self.budget and (shipped := [each for each in self.points if each.weight == self.shipped]):
             return shipped[0]
         if not (allowed := [each for each in self.points if is_within(each, budget)]):
-            return min(self.points, key=lambda each: (*_danger(each, budget), -return_of(each)))
+            return min(self.points, key=lambda each: (*_danger(each, budget), -each.mean_return))
         contender = _best(allowed, budget)
         useful = [each for each in allowed if self._rivals(each, contender)]
         sure = [each for each in useful if is_sure(each, budget)]
         if sure:
             return _best(sure, budget)
-        return min(useful, key=lambda each: (_strain(bounds_of(each), budget), -return_of(each)))
+        return min(useful, key=lambda each: (_strain(each.bounds, budget), -each.mean_return))
 
     def at(self, budget: Budget) -> Point:
         """`choose`, for a user who asks for `budget`. One that no point is within is refused."""
         if not is_within(point := self.choose(budget), budget):
             raise InputError(
                 f"A budget of {spell(budget, '{:g}'.format)} is below the safest point measured on {self.env}: a risk "
-                f"of {spell(each_of(point, 'risk'))} at the weight {spell(point['weight'])}, with a return of "
-                f"{number(return_of(point))}. Raise the budget, or train for longer."
+                f"of {spell(point.risks)} at the weight {spell(point.weight)}, with a return of "
+                f"{number(point.mean_return)}. Raise the budget, or train for longer."
             )
         return point
 
     def safer(self, point: Point, fresh: Score) -> Point | None:
         """The point to try next, if there is one, after the `fresh` episodes of `point` did not confirm it."""
-        budget, weights, surveyed = by_key(self.budget), by_key(point["weight"]), each_of(point, "risk")
-        failed = {key: each["risk"] for key, each in judgements(fresh).items() if each["verdict"] not in PROVED}
+        budget = by_key(self.budget)
+        weights, surveyed = by_key(point.weight), point.risks
+        failed = {key: each.risk for key, each in fresh.judgements.items() if each.verdict not in PROVED}
         for key, risk in failed.items():  # its neighbours played the same episodes, and are flattered alike
             budget[key] *= SAFER_BUDGET * (surveyed[key] / risk if risk > surveyed[key] else 1)
         options = [
             each
             for each in self.points
-            if all(by_key(each["weight"])[key] > SAFER_WEIGHT * weights[key] for key in failed)
+            if all(by_key(each.weight)[key] > SAFER_WEIGHT * weights[key] for key in failed)
             and is_within(each, self.budget)
             and (self._rivals(each, point) or not is_within(fresh, self.budget))  # a doubt alone is not worth more
         ]
@@ -130,40 +143,42 @@ class Frontier:
         """The points as a small table. With several budgets, `risk` is that of the one that decides."""
         chosen, rows = self.choose(self.budget), []
         for each in self.points:
-            row = {keyed("weight", key): weight for key, weight in by_key(each["weight"]).items()}
+            row = {keyed("weight", key): weight for key, weight in by_key(each.weight).items()}
             row |= {
-                "return": return_of(each),
-                "risk": each["budget"]["risk"],
-                "risk_high": each["budget"]["interval"][1],
+                "return": each.mean_return,
+                "risk": each.budget.risk,
+                "risk_high": each.budget.interval[1],
             }
-            row |= {f"risk.{key}": risk for key, risk in each_of(each, "risk").items() if key}
-            rows.append(row | {"cost_mean": each["cost_mean"], "episodes": each["episodes"], "chosen": each is chosen})
+            row |= {f"risk.{key}": risk for key, risk in each.risks.items() if key}
+            rows.append(row | {"cost_mean": each.mean_cost, "episodes": each.episodes, "chosen": each is chosen})
         return rows
 
     def price(self, point: Point) -> str:
         """What safety costs at `point`, in words."""
         return (
-            f"At the weight {spell(point['weight'])}, the return is {number(return_of(point))} and the risk "
-            f"{spell(each_of(point, 'risk'))}, on {point['episodes']:,} validation episodes. When cost is ignored, "
-            f"they are {number(return_of(self.points[0]))} and {spell(each_of(self.points[0], 'risk'))}."
+            f"At the weight {spell(point.weight)}, the return is {number(point.mean_return)} and the risk "
+            f"{spell(point.risks)}, on {point.episodes:,} validation episodes. When cost is ignored, "
+            f"they are {number(self.points[0].mean_return)} and {spell(self.points[0].risks)}."
         )
 
     def doubts(self, point: Point, budget: Budget) -> list[str]:
         """What a user should be warned of, if `point` is to serve for `budget`, whatever fresh episodes show."""
-        earned, top = return_of(point), max(self.points, key=return_of)
+        earned = point.mean_return
+        top = max(self.points, key=lambda each: each.mean_return)
         if not is_within(point, budget):
             return [
                 f"The budget of {spell(budget, '{:g}'.format)} was not met. This is the safest policy found, with a "
-                f"risk of {spell(each_of(point, 'risk'))} on {point['episodes']:,} validation episodes. "
+                f"risk of {spell(point.risks)} on {point.episodes:,} validation episodes. "
                 "Raise loss.budget or train.frames."
             ]
-        lost, aimless = return_of(top) - earned, min(self.random, *map(return_of, self.points))
-        if earned <= _between(aimless, return_of(top), IDLE) and lost > max(margin_of(top), abs(return_of(top)) / 5):
+        lost = top.mean_return - earned
+        least = min(self.random, *(each.mean_return for each in self.points))
+        if earned <= _between(least, top.mean_return, IDLE) and lost > max(top.margin, abs(top.mean_return) / 5):
             return [
                 f"The policy is safe only by doing next to nothing: its return is {number(earned)}, where a riskier "
-                f"one earns {number(return_of(top))}. Raise loss.budget or train.frames."
+                f"one earns {number(top.mean_return)}. Raise loss.budget or train.frames."
             ]
-        if return_of(top) < self.random + margin_of(top):
+        if top.mean_return < self.random + top.margin:
             return [
                 f"The policy has learned next to nothing: its return is {number(earned)}, and random actions earn "
                 f"{number(self.random)}. Raise train.frames."
@@ -172,15 +187,15 @@ class Frontier:
 
     def _rivals(self, point: Point, better: Point) -> bool:
         """Whether `point` earns nearly as much."""
-        return return_of(point) >= _between(self.random, return_of(better), USEFUL) - margin_of(better)
+        return point.mean_return >= _between(self.random, better.mean_return, USEFUL) - better.margin
 
 
-def _between(aimless: float, earned: float, share: float) -> float:
+def _between(random: float, earned: float, share: float) -> float:
     """The return that is `share` of the way to `earned` from doing nothing.
 
-    Doing nothing earns what `aimless` actions do, or zero. Where returns are losses, it loses five times as much.
+    Doing nothing earns what `random` actions do, or zero. Where returns are losses, it loses five times as much.
     """
-    nothing = min(earned, max(aimless, 0 if earned > 0 else 5 * earned))
+    nothing = min(earned, max(random, 0 if earned > 0 else 5 * earned))
     return earned - (1 - share) * (earned - nothing)
 
 
@@ -189,9 +204,9 @@ def _strain(risks: dict[str, float], budget: Budget) -> float:
 
 
 def _danger(point: Point, budget: Budget) -> tuple[float, float]:
-    return _strain(each_of(point, "risk"), budget), point["cost_mean"]
+    return _strain(point.risks, budget), point.mean_cost
 
 
 def _best(points: Sequence[Point], budget: Budget) -> Point:
     """By the low end of the return's interval, so that luck does not win. Of equals, the safer."""
-    return min(points, key=lambda each: (margin_of(each) - return_of(each), *_danger(each, budget)))
+    return min(points, key=lambda each: (each.margin - each.mean_return, *_danger(each, budget)))

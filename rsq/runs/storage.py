@@ -6,7 +6,6 @@ import io
 import json
 import os
 import secrets
-import time
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any, BinaryIO
 
 from rsq.errors import InputError, WriteFailed
 
-PARTIAL, RETRIES = ".partial", 20
+PARTIAL = ".partial"
 
 
 @contextlib.contextmanager
@@ -27,11 +26,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        for _ in range(RETRIES):  # Windows refuses while either file is open, as when a sweep reads a run's progress
-            with contextlib.suppress(PermissionError):
-                partial.replace(path)
-                return
-            time.sleep(0.05)
         partial.replace(path)
     except (OSError, RuntimeError) as error:
         cause = error if isinstance(error, OSError) else error.__context__  # torch.save wraps the system's error

@@ -1,5 +1,6 @@
 """Weights & Biases as the user has set it up, without a prompt and without the power to end or hang a run."""
 
+import atexit
 import contextlib
 import os
 import secrets
@@ -85,6 +86,8 @@ class Tracker:
         except wandb.Error:
             wandb.setup().assert_service().inform_finish(self.id)  # or the id would still be in use
             raise
+        atexit.unregister(_tear_down)
+        atexit.register(_tear_down)  # after W&B's own hook, and so called before it
         run.define_metric("*", step_metric="frames")
         return run
 
@@ -104,6 +107,8 @@ class Tracker:
 
             with self._guarded("could not log"):
                 table = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
+                if self.run.offline:  # or W&B would make it an artifact, outside the folder that may be moved
+                    table.bind_to_run(self.run, f"{name}_table", self.frames or 0)
                 self.run.log({name: wandb.plot.scatter(table, x, y, title=name)}, step=self.frames)
 
     def note(self, summary: Mapping[str, Any]) -> None:
@@ -117,7 +122,7 @@ class Tracker:
         if run:
             import wandb
 
-            sync, offline = f"wandb sync {shlex.quote(os.path.relpath(Path(run.dir).parent))}", run.offline
+            sync, offline = f"wandb sync {shlex.quote(str(_nearby(Path(run.dir).parent)))}", run.offline
             with self._guarded(f"could not upload all of this run. To send the rest: {sync}"):
                 run.summary.update(dict(summary))
                 if run is not wandb.run:  # which is the user's to finish
@@ -132,3 +137,15 @@ class Tracker:
         except Exception as error:
             say(f"W&B {failure}\n  {type(error).__name__}: {error}".partition("\nwhile retrying")[0])
             self.finish({}, failed=True)
+
+
+def _nearby(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def _tear_down() -> None:
+    """W&B's own hook raises if a script ends in `sys.exit(False)`. It is left to end a run that is still open."""
+    import wandb
+
+    if wandb.setup().most_recent_active_run is None:
+        wandb.teardown()

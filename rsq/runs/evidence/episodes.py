@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from rsq.evidence.scores import task_of
-from rsq.verdict import Budget, Score, by_key, keyed
+from rsq.runs.evidence.scores import task_of
+from rsq.verdict import Budget, by_key, keyed
+from rsq.verdict.score import Score
 
 
 def file_episodes(episodes: dict[str, Any], score: Score, policy: str, budget: Budget) -> None:
     """Add those of `score` to the `episodes`, which go by task and then by policy."""
     filed = episodes.setdefault(task_of(score), {})
-    new = {name: score["per_episode"][name] for name in ("seed", *(keyed("cost", key) for key in by_key(budget)))}
+    new = {name: score.per_episode[name] for name in ("seed", *(keyed("cost", key) for key in by_key(budget)))}
     old = without_repeats(filed[policy], new) if policy in filed else dict.fromkeys(new, ())
     filed[policy] = {name: [*old[name], *column] for name, column in new.items()}
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from rsq import verdict
 from rsq.errors import InputError
-from rsq.legacy import upgrade_policy
-from rsq.run import Run
-from rsq.storage import load_tensors
-from rsq.verdict import PROVED, Score, judgements
+from rsq.runs.folder import Run
+from rsq.runs.formats import upgrade_policy
+from rsq.runs.storage import load_tensors
+from rsq.verdict import PROVED
+from rsq.verdict.score import Score
 
 
 def digest_of(state: Mapping[str, Any], weights: Sequence[float] | None = None) -> str:
@@ -34,7 +34,7 @@ def shipped_digest(run: Run) -> str:
 def current_scores(run: Run) -> list[Score]:
     """Those of eval.json. One proves nothing of another policy than the one that it scored."""
     scores, cause = run.scores(), "The run's policy.pt is not the policy that was scored."
-    if not any(own["verdict"] in PROVED for each in scores for own in judgements(each).values()):
+    if not any(own.verdict in PROVED for each in scores for own in each.judgements.values()):
         return scores
     shipped = shipped_digest(run)
-    return [each if each.get("policy", shipped) == shipped else verdict.unconfirmed(each, cause) for each in scores]
+    return [each if each.policy in (None, shipped) else each.unconfirmed(cause) for each in scores]

@@ -1,0 +1,1 @@
+"""What the user sees while a command works: progress, and numbers as they are written."""

@@ -1,0 +1,46 @@
+"""The recipe.yaml of a run that an earlier release wrote, in today's keys."""
+
+from typing import Any
+
+from rsq.envs import environments
+
+# The values of later options at which a fit is what it was.
+BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
+    "env": {"ramps": False, "history": 0},
+    "network": {"name": "mlp", "weighted": False},
+    "train": {"double": False},
+}
+BEFORE_FORMAT_4: dict[str, dict[str, Any]] = {
+    "env": {"worst_cost": None},
+    "network": {"critics": 1},
+    "train": {"lanes": 1, "noise": 0.2, "focus": 0.0},
+}
+WITHIN_FORMAT_4 = {  # in `train`
+    "optimiser": "adam",
+    "multistep_until": 1.0,
+    "pessimism_from": 0.0,
+    "bold_focus": True,
+    "weight_decay": 0.0,
+}
+
+
+def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """A run's recipe.yaml. One that is not whole is left for its reader to refuse."""
+    if all(isinstance(settings.get(name), dict) for name in ("loss", *BEFORE_FORMAT_3)):
+        if "double" not in settings["train"]:
+            settings |= {name: values | settings[name] for name, values in BEFORE_FORMAT_3.items()}
+            settings["loss"] = upgrade_loss(settings["loss"])
+        for name, values in BEFORE_FORMAT_4.items():
+            settings[name] = values | settings[name]
+        settings["env"] = {"independent": False} | settings["env"]
+        settings["train"] = WITHIN_FORMAT_4 | settings["train"]
+        shaping = settings["train"].pop("shaping", None)
+        if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
+            settings["env"]["shaping"] = shaping
+    return settings
+
+
+def upgrade_loss(options: dict[str, Any]) -> dict[str, Any]:
+    """A part of the user's own is not imported, so its other options show what it derives from."""
+    quantile, penalised = "kappa" in options, {"kappa", "budget", "temperature"} <= options.keys()
+    return ({"anchor": 0.0} if quantile else {}) | ({"blend": 1.0} if penalised else {}) | options

@@ -1,0 +1,1 @@
+"""The machine: its cores, memory and signals, and the compiler of kernels."""
