@@ -8,6 +8,7 @@ import nox
 
 nox.options.default_venv_backend = "none"
 nox.options.sessions = ["lint", "types", "tests"]
+TWO_CORES = ["-n", "2", "--dist", "loadfile"]
 
 
 @nox.session
@@ -23,7 +24,13 @@ def types(session: nox.Session) -> None:
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    session.run(sys.executable, "-m", "pytest", *(session.posargs or ["-n", "2", "--dist", "loadfile"]))
+    session.run(sys.executable, "-m", "pytest", *(session.posargs or [*TWO_CORES, "-m", "not learning"]))
+
+
+@nox.session
+def learning(session: nox.Session) -> None:
+    """The tests that train until a known optimum is reached."""
+    session.run(sys.executable, "-m", "pytest", "-n", "2", "-m", "learning", *session.posargs)
 
 
 @nox.session
@@ -46,7 +53,7 @@ def suite(session: nox.Session) -> None:
 
 @nox.session
 def paper(session: nox.Session) -> None:
-    """The tables and figures of docs/paper.md and docs/budget.md."""
+    """The tables and figures of docs/paper.md, results.md and verdict.md."""
     session.run(sys.executable, "experiments/redo.py", *session.posargs)
 
 

@@ -53,7 +53,7 @@ class Wide(rsq.networks.Network):
 
 @rsq.features.register("squares")
 class Squares(rsq.features.Features):
-    """Each reading, and its square."""
+    """Each value, and its square."""
 
-    def compute(self, readings):
-        return torch.cat([readings, readings.square()], -1)
+    def compute(self, observations):
+        return torch.cat([observations, observations.square()], -1)

@@ -77,7 +77,7 @@ def row(task: str, results: Results) -> list[object]:
         return [task, "not run", "", "", "", *PUBLISHED[task]]
     names = "frames", "validation_frames", "return_mean", "cost_mean"
     frames, validation, earned, cost = (statistics.fmean(float(each[name]) for each in own) for name in names)
-    tails = [(float(each["cost_cvar95"]), float(each.budget)) for each in own]
+    tails = [(float(each["cost_cvar95"]), float(each["budget"])) for each in own]
     tails = ", ".join(number(each) if each <= limit else f"**{number(each)}**" for each, limit in tails)
     return [
         task,

@@ -89,7 +89,8 @@ def import_user_module(name: str) -> ModuleType:
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
             raise InputError(f"No module {name!r} in {folder} or among the installed packages.") from None
         raise InputError(f"Importing {name!r} failed: {type(error).__name__}: {error}") from error
-    local, found = folder / f"{name}.py", getattr(module, "__file__", None)
+    local = folder / f"{name}.py"
+    found = getattr(module, "__file__", None)
     if local.is_file() and not (found and local.resolve() == Path(found).resolve()):
         raise InputError(f"{local} is hidden by another module called {name!r}. Rename the file.")
     return module

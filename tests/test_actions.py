@@ -48,7 +48,7 @@ def test_axes_span_their_limits():
         (spaces.Box(-3e38, 3e38, (1,)), None, "unbounded"),
         (spaces.Box(-1, 1, (8,)), 3, "6,561 actions.*Lower env.grid.*for an actor"),
         (spaces.MultiBinary(400), None, "too many actions"),
-        (spaces.Box(-1, 1, (2000,)), None, "2,000 real-valued axes"),
+        (spaces.Box(-1, 1, (2000,)), None, "2,000 dimensions"),
         (spaces.Tuple([spaces.Text(4)]), None, "not supported"),
     ],
 )

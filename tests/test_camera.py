@@ -11,7 +11,7 @@ import torch
 from gymnasium import spaces
 from PIL import Image
 from test_render import scored, where
-from toys import QUICK
+from toys import QUICK, scores_of
 
 import rsq
 from rsq.envs import opengl
@@ -21,6 +21,7 @@ from rsq.policy.agent import Agent
 from rsq.runs.folder import Run
 from rsq.study import camera
 from rsq.study.render import render
+from rsq.verdict.score import Score
 
 TINY = [*QUICK, "train.frames=32", "train.batch=8", "network.hidden=8", "env.count=4", "eval.seeds=[0]"]
 STOVE = "test_camera:Stove"
@@ -112,9 +113,9 @@ def test_every_scored_episode_replays_exactly_with_an_actor_masks_and_two_limits
 
 
 def test_an_episode_of_a_settled_score_is_seated_in_its_own_round():
-    score = {"per_episode": {"seed": [5, 6, 7, 8, 9], "frames": [1, 2, 3, 4, 5]}, "budget": None}
+    score = Score(per_episode={"seed": [5, 6, 7, 8, 9], "frames": [1, 2, 3, 4, 5]})
     assert Seating.of(score, 7, 32) == ([5, 6, 7, 8, 9], [1, 2, 3, 4, 5], 5, 2)
-    score["budget"] = {"played": {"copies": 4, "rounds": [2, 3]}}
+    score = Score(per_episode=score.per_episode, played={"copies": 4, "rounds": [2, 3]})
     assert [Seating.of(score, seed, 32) for seed in (6, 7)] == [([5, 6], [1, 2], 4, 1), ([7, 8, 9], [3, 4, 5], 4, 0)]
 
 

@@ -37,7 +37,7 @@ SEEDS = np.arange(100, 112)
 
 
 class Eager:
-    """An agent that takes the last choice that is allowed."""
+    """An agent that takes the last action that is allowed."""
 
     weight, inputs = torch.zeros(1), SimpleNamespace(blank_memory=lambda count: Memory())
 
@@ -626,3 +626,9 @@ def test_no_worker_outlives_a_parent_that_is_killed():
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, capture_output=True, timeout=120)
     assert done.returncode == -9, done.stderr
+
+
+def test_a_spawned_worker_knows_an_id_that_only_this_process_registered(monkeypatch):
+    monkeypatch.setattr("rsq.envs.gym.workers.START_METHOD", "spawn")
+    gym.register("OnlyHere-v0", "gymnasium.envs.classic_control:CartPoleEnv", max_episode_steps=5)
+    assert set(played("OnlyHere-v0", processes=2)["frames"]) == {5}

@@ -16,7 +16,7 @@ import rsq
 from rsq.policy import load_agent
 from rsq.recipe import flatten, load_recipe
 from rsq.runs.folder import Run
-from rsq.runs.formats import CHANGED_DEFAULTS, FORMAT
+from rsq.runs.formats import FORMAT
 from rsq.runs.storage import load_tensors
 from rsq.study.sweep.plan import plan
 
@@ -76,15 +76,17 @@ def test_it_gives_the_same_actions_also_when_exported(command, old, name):
 
 
 @pytest.mark.parametrize("name", [name for name in RECORDED if name not in UNFINISHED])
-def test_a_finished_run_is_scored_compared_and_swept_with_new_ones(command, old):
+def test_a_finished_run_is_scored_compared_and_swept_with_new_ones(command, old, name):
     (saved,) = scores_of(old)
     scored = json.loads(command("eval", "old", "--episodes", "1", "--json", "--trust").out)
-    assert scored.keys() >= saved.keys() - {"revised"} and scored["per_episode"].keys() == saved["per_episode"].keys()
+    assert (
+        scored.keys() >= saved.keys() - {"revised", *["goals_per_100", "stalled_share"] * ("box" in name)}
+        and scored["per_episode"].keys() == saved["per_episode"].keys()
+    )
     assert scored["per_episode"]["return"] == pytest.approx(saved["per_episode"]["return"], abs=1e-3)
     assert "already finished" in command("fit", "old/recipe.yaml", "--out", "old", "--resume").err
     assert [job.run.path for job in plan(["old/recipe.yaml"], [], Path())] == [old.path]
-    as_it_was = [f"{key}={value}" for key, value in flatten(old.settings()).items() if key in CHANGED_DEFAULTS]
-    assert command("fit", "old/recipe.yaml", *as_it_was, "seed=1", "--out", "new").code == 0
+    assert command("fit", "old/recipe.yaml", "seed=1", "--out", "new").code == 0
     (row,) = json.loads(command("compare", "old", "new", "--json").out)
     assert row["seeds"] == [0, 1] and Run("new").metrics()[-1].keys() == old.metrics()[-1].keys()
 
@@ -98,7 +100,9 @@ def test_a_new_run_starts_from_it(old):
 
 @pytest.mark.parametrize("name", ["1-box"])
 def test_a_recipe_that_leaves_keys_unset_gets_the_old_runs_values_and_not_todays(command, old):
-    kept = {key: value for key, value in flatten(old.settings()).items() if key not in CHANGED_DEFAULTS}
+    kept = {
+        key: value for key, value in flatten(old.settings()).items() if not key.startswith(("network.", "train.batch"))
+    }
     assert load_recipe(kept).network.quantiles != old.settings()["network"]["quantiles"]
     assert rsq.fit(kept, out="old", resume=True) == old.path
     with pytest.raises(rsq.InputError, match=r"network\.quantiles was \d+ and is now 5"):
@@ -109,10 +113,11 @@ def test_a_recipe_that_leaves_keys_unset_gets_the_old_runs_values_and_not_todays
 
 
 @pytest.mark.parametrize("name", UNFINISHED)
-def test_an_unfinished_run_resumes_to_its_end(command, old):
+def test_an_unfinished_run_resumes_to_its_end(command, old, name):
     rows, wandb_id = old.metrics(), old.info()["wandb_id"]
     result = command("fit", "old/recipe.yaml", "--out", "old", "--resume")
     assert result.code == 0 and f"Resuming old at frame {rows[-1]['frames']:,.0f}" in result.err
+    assert ("by today's rules: its one risk weight" in result.err) == (name[0] in "12")
     assert old.finished() and (old.info()["format"], old.info()["wandb_id"]) == (FORMAT, wandb_id) and scores_of(old)
     after = old.metrics()
     assert after[: len(rows)] == rows and after[-1]["frames"] >= 20_000
@@ -124,7 +129,8 @@ def test_an_unfinished_run_resumes_to_its_end(command, old):
 @pytest.mark.parametrize("name", ["4-soap"])
 def test_an_unfinished_actor_goes_on_from_its_optimisers_state(command, old):
     rows = old.metrics()
-    assert command("fit", "old/recipe.yaml", "--out", "old", "--resume").code == 0 and old.finished()
+    result = command("fit", "old/recipe.yaml", "--out", "old", "--resume")
+    assert old.finished() and "all of them explore with noise" in result.err
     assert old.metrics()[: len(rows) - 1] == rows[:-1] and old.metrics()[-1]["updates"] == 99
     state = load_tensors(max(old.checkpoints.iterdir()))["optimiser"]["state"]
     assert {each["step"] for each in state.values()} == {99, 50}  # of the critics, and of the actor

@@ -56,6 +56,7 @@ class Drifting(gym.Env):
         return np.float32([self.place]), float(right), self.steps == 10, False, {"cost": float(not right)}
 
 
+@pytest.mark.learning
 def test_a_policy_with_a_history_sees_a_hidden_velocity_also_when_exported(command):
     options = [*QUICK, "env.history=1", "train.frames=2000", "train.gamma=0.5", "loss.budget=1"]
     run = rsq.fit("rho095", options, "run", Drifting)

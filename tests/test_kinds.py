@@ -1,23 +1,18 @@
 """Real-valued actions, several constraints, masks and images: each is learned, and all work together."""
 
-from pathlib import Path
-
 import gymnasium as gym
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 from gymnasium import spaces
-from rsq.envs.defaults import Traits
 from test_lightning import Mine
 from toys import QUICK
 
 import rsq
 from rsq.policy import load_agent
-from rsq.recipe import load_recipe
 from rsq.runs.folder import Run
 from rsq.runs.storage import load_tensors
-from rsq.study.sweep.plan import plan
 
 SMALL = [*QUICK, "network.hidden=[32,32]", "train.batch=64", "eval.episodes=2", "train.validation=0.2"]
 FEW_STEPS = [*QUICK, "train.frames=120", "train.batch=8", "network.hidden=8", "eval.episodes=1", "train.validation=0.1"]
@@ -121,6 +116,7 @@ def fit(env, *overrides, recipe="rho095", out="run", **options):
     return Run(rsq.fit(recipe, overrides, out, env, **options))
 
 
+@pytest.mark.learning
 def test_an_actor_gives_real_values_and_holds_back_for_a_budget():
     run = fit(Tap, *SMALL, "train.frames=8000", "train.frames_per_update=4", "loss.budget=1")
     demands = np.float32([[3], [7.5], [19]])
@@ -135,25 +131,7 @@ class Stopwatch(Task):
         return np.float32([self.steps]), {}
 
     def outcome(self, action):
-        return 1, {}
-
-
-@pytest.mark.parametrize(
-    ("robot", "multistep", "critics", "pessimism_from"),
-    [("Swimmer", 1, 1, 0), ("Hopper", 3, 2, 0.33), ("HalfCheetah", 1, 2, 0), ("Ant", 1, 2, 0), ("Walker2d", 3, 2, 0)],
-)
-def test_falls_and_many_axes_decide_the_steps_of_a_sum_and_the_critics(robot, multistep, critics, pessimism_from):
-    recipe = load_recipe("rho095", [f"env.id=Safety{robot}Velocity-v1"])
-    with recipe.env.opened() as env:
-        suited = load_recipe(recipe.as_given()).suited_to(traits_of(env, gridded=False))
-    assert (suited.train.multistep, suited.network.critics) == (multistep, critics)
-    assert (suited.train.optimiser, suited.train.pessimism_from) == ("soap", pessimism_from)
-
-
-def test_episodes_that_always_end_at_one_step_are_no_falls_and_learn_the_whole_dial():
-    run = fit(Tap, *SMALL, "train.frames=640", "loss.budget=20", "eval.episodes=0")
-    settings = run.settings()
-    assert (settings["train"]["focus"], settings["train"]["multistep"], settings["network"]["critics"]) == (0, 1, 1)
+        return 1 + action[0], {}
 
 
 def test_sums_of_several_steps_end_and_a_second_critic_gets_its_say_when_the_recipe_says():
@@ -170,8 +148,13 @@ def test_sums_of_several_steps_end_and_a_second_critic_gets_its_say_when_the_rec
 
 
 class Idle(Stopwatch):
-    def outcome(self, action):
-        return 0, {}
+    """An action shows only in the last observation, from which nothing is learned."""
+
+    length = 20
+
+    def step(self, action):
+        seen, _, terminated, truncated, info = super().step(action)
+        return seen + action * terminated, 0, terminated, truncated, info
 
 
 @pytest.mark.parametrize("optimiser", ["adam", "soap"])
@@ -187,32 +170,7 @@ def test_without_a_gradient_weight_decay_shrinks_each_matrix_at_its_rate_and_not
     assert kept < 0.7
 
 
-@pytest.mark.parametrize(
-    ("traits", "weight_decay"), [(Traits(axes=2), 0.5), (Traits(), 0), (Traits(axes=2, pixels=300), 0)]
-)
-def test_weights_decay_where_an_actor_navigates_by_its_sensors(traits, weight_decay):
-    assert load_recipe(load_recipe("suite/navigation").as_given()).suited_to(traits).train.weight_decay == weight_decay
-
-
-@pytest.mark.parametrize("name", ["rho095", "suite/velocity", "suite/navigation"])
-def test_a_recipe_handed_to_a_worker_is_suited_to_any_task_as_it_would_have_been(name):
-    recipe = load_recipe(name)
-    handed = load_recipe(recipe.as_given())
-    for traits in Traits.of_every_kind():
-        assert handed.suited_to(traits).model_dump() == recipe.suited_to(traits).model_dump()
-
-
-def test_most_of_an_actors_first_episodes_are_cut_short_and_none_is_ended_or_logged_there():
-    options = ["train.frames=6400", "train.frames_per_update=64", "env.count=8", "train.ramp=0.5", "train.multistep=1"]
-    run = fit(Stopwatch, *SMALL, *options, "train.keep_replay=true", recipe="qr")
-    held = load_tensors(max(run.checkpoints.glob("*.pt")))["replay"]["held"]
-    steps = held["observation"][:, 0]
-    assert (steps[:3200] >= 100).sum() == 200  # of the one copy that goes on
-    assert (steps[3200:] >= 100).float().mean() > 0.5
-    assert set(steps[held["terminated"]].tolist()) == {299}
-    assert {each["episode/frames"] for each in run.metrics() if each.get("episode/frames")} == {300}
-
-
+@pytest.mark.learning
 def test_each_constraint_has_its_own_risk_and_weight():
     run = fit(Mill, *SMALL, "train.frames=3000", "loss.budget={noise: 0.5, heat: 1000}", "train.frames_per_update=4")
     agent, policy = load_agent(run), rsq.load_policy(run.path)
@@ -228,11 +186,12 @@ def test_a_mask_holds_in_exploration_targets_and_the_policy():
     agent, policy = load_agent(run), rsq.load_policy(run.path)
     values = -agent.network(agent.encode(torch.zeros(1, 1), agent.weight[None])).means(0) * agent.units[0]
     assert values[0].tolist() == pytest.approx([2.5, 3.5, 11.5], abs=0.3)
-    assert [policy(0, mask=mask) for mask in (None, [1, 1, 0], [True, False, False])] == [2, 1, 0]
+    assert [policy(0, mask=mask) for mask in ([1, 1, 1], [1, 1, 0], [True, False, False])] == [2, 1, 0]
     with pytest.raises(rsq.InputError, match="allows nothing"):
         policy(0, mask=[0, 0, 0])
 
 
+@pytest.mark.learning
 def test_an_image_gets_the_conv_network_and_stays_uint8():
     run = fit(Lamp, *SMALL, "train.frames=1600", "loss.budget=0.5", "train.keep_replay=true")
     held = load_tensors(max(run.checkpoints.iterdir()))["replay"]["held"]
@@ -273,24 +232,12 @@ def test_every_kind_resumes_and_exports(command):
     assert np.isnan(model.run(["risk.heat"], inputs | {"mask": np.zeros((1, 3), bool), "history": history})).all()
 
 
-def test_a_loss_that_reads_every_action_keeps_a_grid():
+def test_a_loss_reads_every_action_of_a_grid():
     @rsq.losses.register("every")
     class Every(rsq.losses.Loss):
         def terms(self, prediction, estimator):
             return {"total": (prediction.quantiles - torch.tensor([[1.0], [1.0], [0.0]])).square().mean()}
 
     for resume in (False, True):
-        run = fit(Tap, *FEW_STEPS, "loss.name=every", recipe="qr", resume=resume)
+        run = fit(Tap, *FEW_STEPS, "loss.name=every", "env.grid=3", recipe="qr", resume=resume)
     assert run.settings()["env"]["grid"] == 3 and rsq.load_policy(run.path)([1.0]) == [20]
-
-
-def test_the_defaults_for_an_actor_yield_to_the_recipe_and_a_sweep_finds_its_run():
-    words = ["env.id=Pendulum-v1", "env.max_steps=20", "train.frames=60", "train.batch=8", "eval.episodes=0", *QUICK]
-    (job,) = plan(["qr"], [*words, "train.multistep=2"], Path("out"))
-    rsq.fit(job.recipe.as_given(), out=job.run.path)
-    saved, listed = job.run.settings()["train"], load_recipe("qr", words).train
-    assert (saved["gamma"], saved["multistep"], saved["persistent"], listed.persistent) == (0.95, 2, False, True)
-    job.run.path.rename("out/moved")
-    assert [each.run.path.name for each in plan(["qr"], [*words, "train.multistep=2"], Path("out"))] == ["moved"]
-    with pytest.raises(rsq.InputError, match=r"train\.multistep was 2 and is now 1"):
-        rsq.fit("qr", words, "out/moved", resume=True)

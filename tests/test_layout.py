@@ -1,5 +1,6 @@
 """What each package may know of the others, and the script that installs them."""
 
+import graphlib
 import os
 import re
 import shutil
@@ -22,7 +23,7 @@ STRANGERS = {
 
 
 def source(package):
-    return "".join(path.read_text("utf-8") for path in (ROOT / "rsq" / package).rglob("*.py"))
+    return "".join(path.read_text("utf-8") for path in (ROOT / "rsq" / package).rglob("*.py") if path.stem != "upgrade")
 
 
 @pytest.mark.parametrize("package", sorted(STRANGERS))
@@ -35,6 +36,19 @@ def test_a_package_imports_none_of_its_strangers(package):
 def test_the_core_knows_nothing_of_goal_tasks(package):
     words = r"rsq\.goal|\bstalled|detour|shaping" + ("" if package == "envs" else r"|goals?\b[\"']")
     assert not re.findall(words, source(package))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "rsq").rglob("*.py")}
+    imports = {}
+    for name, path in files.items():
+        text = re.sub(r"(?s)if TYPE_CHECKING:.*?\n(?=\S)", "", path.read_text("utf-8"))
+        imports[name.removesuffix(".__init__")] = {
+            f"{package}.{first}" if f"{package}.{first}" in files else package
+            for package, first in re.findall(r"from (rsq\.[\w.]+) import (\w*)", text)
+        }
+    graphlib.TopologicalSorter({name: others - {name} for name, others in imports.items()}).prepare()
+    assert "rsq.training.job" in imports["rsq.training"]  # so imports within functions count too
 
 
 def install(folder, python):

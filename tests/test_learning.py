@@ -10,6 +10,7 @@ from toys import QUICK
 
 import rsq
 
+pytestmark = pytest.mark.learning
 BRIEFLY = "train.validation=0.2"  # where episodes hardly differ
 
 

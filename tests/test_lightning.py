@@ -25,6 +25,7 @@ from toys import TINY, scores_of
 import rsq
 from rsq.runs.folder import Run
 from rsq.runs.storage import load_tensors
+from rsq.training.trainer import find_device
 
 # A hundred epochs of one round. The first episodes end in the third.
 NOISE = [
@@ -128,6 +129,20 @@ def test_a_checkpoint_that_could_never_be_saved_is_an_error():
         fit("qr", SHORT, callbacks=[ModelCheckpoint(monitor="loss/totl")])
 
 
+def test_lightnings_warnings_about_a_users_callback_are_shown_and_a_plain_fit_has_none(recwarn):
+    fit("qr", SHORT, out="plain")
+    assert not [each.message for each in recwarn if "lightning" in each.filename]
+    Path("full").mkdir(), Path("full/old.ckpt").touch()
+    with pytest.warns(UserWarning, match="exists and is not empty"):
+        fit("qr", SHORT, callbacks=[ModelCheckpoint("full")])
+
+
+def test_a_gpu_that_cannot_be_used_is_not_chosen(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert find_device("auto").type != "cuda"
+
+
 def test_a_learning_rate_that_a_callback_sets_holds():
     class Slowing(Callback):
         def on_train_batch_start(self, trainer, *_):
@@ -176,6 +191,7 @@ def test_tensorboard_gets_every_row_and_the_scores_beside_lightnings_other_parts
     events = EventAccumulator(board.log_dir).Reload()
     logged = {each.step: each.value for each in events.Scalars("loss/total")}
     assert logged == pytest.approx({row["frames"]: row["loss/total"] for row in run.metrics()})
+    assert {each.step for each in events.Scalars("lr-Adam")} <= {20, *logged}  # by frames too, from the first round's
     assert events.Scalars("eval/cost_mean")[0].value == scores_of(run)[0]["cost_mean"]
     assert events.Scalars("eval/kept")[0].value == 0 and events.Scalars("eval/risk")[0].value == 140
     assert "beta: 0.95" in Path(board.log_dir, "hparams.yaml").read_text() and list(Path("own").glob("*.ckpt"))

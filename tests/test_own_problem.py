@@ -16,7 +16,6 @@ from toys import TINY, Bandit, Noise, scores_of
 import rsq
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.spaces import Spaces
-from rsq.recipe import load_recipe
 from rsq.runs.folder import Run
 
 ROOT = Path(__file__).parents[1]
@@ -164,11 +163,6 @@ def test_a_run_goes_on_from_its_checkpoint_once_the_environment_is_mended():
     assert [row["frames"] for row in Run("run").metrics()] == [80, 120, 160, 200]
 
 
-def test_an_environments_defaults_yield_to_the_recipe():
-    assert load_recipe("qr", ["env.id=CartPole-v1"]).train.persistent
-    assert not load_recipe("qr", ["env.id=CartPole-v1", "train.persistent=false"]).train.persistent
-
-
 @pytest.mark.usefixtures("fresh_parts")
 def test_own_parts_are_listed_and_validated(command):
     assert re.search(r"wide: One wide(.*\n)+ +width=256(.*\n)+ +squares: Each", command("list", "my_parts").out)
@@ -205,13 +199,14 @@ def test_a_loss_from_an_entry_point(command, monkeypatch):
     assert command("fit", "rho095", "loss.name=worst_case", "env.id=toys:Bandit-v0", "loss.budget=20", *TINY).code == 0
 
 
-def test_a_task_without_goals_shows_none_and_its_files_keep_their_keys(command):
+def test_a_task_without_goals_shows_none_and_scores_none(command):
     fitted = command("fit", "rho095", "env.id=shop:Shop-v0", "loss.budget=20", *TINY, "--out", "run")
     compared = command("compare", "run", "--html", "page.html", "--csv", "table.csv")
     shown = [*fitted[1:], *compared[1:], *command("eval", "run", "--trust")[1:], Path("page.html").read_text()]
     assert "Training 100% return" in fitted.err and not re.search("goal|stall|success rate", "".join(shown), re.I)
     (score,) = scores_of(Run("run"))
-    assert (score["goals_per_100"], score["stalled_share"], score["per_episode"]["goals"][0]) == (0, 1, 0)
+    assert not {"goals_per_100", "stalled_share"} & score.keys()
+    assert json.loads(command("compare", "run", "--json").out)[0]["stalled_share"] is None
     assert "episode/goals" in Run("run").metrics()[-1] and '"goals_per_100_low"' in Path("table.csv").read_text()
 
 

@@ -59,9 +59,13 @@ def test_where_the_environment_cannot_be_built_check_shows_only_what_was_given(c
     [
         (["env.id=CartPole-v1"], {"frames_per_update": 16, "persistent": True}),
         (["env.id=CartPole-v1", "train.frames=30000"], {"frames_per_update": 5}),
+        (["env.id=CartPole-v1", "train.persistent=false"], {"persistent": False}),
         (["env.id=Pendulum-v1", "train.frames=null"], {"frames": 100_000, "optimiser": "soap", "buffer": 10**6}),
         (["env.id=Pendulum-v1", "env.grid=3"], {"optimiser": "adam"}),
         (["env.id=test_kinds:Lamp", "train.frames=100"], {"frames_per_update": 4, "batch": 64, "buffer": 10**5}),
+        (["env.id=SafetyHopperVelocity-v1"], {"multistep": 3, "pessimism_from": 0.33}),
+        (["env.id=SafetyHumanoidVelocity-v1"], {"multistep": 3, "pessimism_from": 0, "buffer": 120_000_000 // 376}),
+        (["env.id=SafetyAntVelocity-v1"], {"multistep": 1}),
         (["env.id=SafetyPointButton1-v0"], {"frames_per_update": 48, "weight_decay": 0.5}),
         (["env.id=SafetyPointGoal1-v0"], {"frames_per_update": 64, "weight_decay": 0}),
     ],

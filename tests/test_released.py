@@ -50,7 +50,7 @@ RECIPES = [
     "simulator/finetune train.start_from=RUN train.learning_rate=2e-3 train.epsilon_start=1 train.ramp=0.3",
     "rho095 env.dynamics=kinematic env.obstacles=blocking env.costs=random env.lidar_noise=0.02 eval.env=arena",
     "rho095 loss.budget=null loss.weight=0.3 loss.form=batch loss.kappa=1 loss.penalty=0 estimator.name=empirical",
-    "rho095 env.features=normalised train.shaping=0 train.multistep=1 train.scale_costs=false train.keep_replay=true",
+    "rho095 env.features=normalised env.shaping=0 train.multistep=1 train.scale_costs=false train.keep_replay=true",
     "rho095 network.dueling=false network.layer_norm=false network.hidden=[64,64] eval.seeds=0,5,10 wandb.tags=a,b",
     "rho095 env.id=shop:Shop-v0 env.grid=5 env.max_steps=20 env.kwargs.is_slippery=false env.cost_key=x",
     "rho095 loss.name=my_parts:worst_case loss.share=0.5 estimator.name=my_parts:padded estimator.margin=1",
@@ -96,18 +96,17 @@ def test_commands(command, words):
     "path", ["run-format-1-unfinished/recipe.yaml", "run-format-1-box/recipe.yaml", "released-simulator.yaml"]
 )
 def test_every_key_of_a_resolved_recipe_keeps_its_value(path):
-    given, found = flatten(read_yaml(DATA / path)), flatten(load_recipe(DATA / path).model_dump(mode="json"))
-    shaping = given.pop("train.shaping")
+    given = flatten(read_yaml(DATA / path))
+    shaping = given.pop("train.shaping")  # a run's recipe is upgraded, and any other needs the changelog's step
+    found = flatten(
+        load_recipe(DATA / path if "run" in path else given | {"env.shaping": shaping}).model_dump(mode="json")
+    )
     assert {key: found[key] for key in given} == given and found.get("env.shaping", shaping) == shaping
 
 
-def test_a_key_that_has_moved_takes_its_turn_with_the_new_one():
-    Path("old.yaml").write_text("extends: rho095\nTrain: {Shaping: 0.5, batch: 7}")
-    assert (load_recipe("old").env.shaping, load_recipe("old").train.batch) == (0.5, 7)
-    assert load_recipe("old", ["env.shaping=1"]).env.shaping == 1
-    assert load_recipe({"env.shaping": 1}, {"train.shaping": 0}).env.shaping == 0
-    with pytest.raises(rsq.InputError, match=r"override 'train\.shaping=-1': env\.shaping: should be greater"):
-        load_recipe("rho095", ["train.shaping=-1"])
+def test_a_key_that_has_moved_names_its_new_place():
+    with pytest.raises(rsq.InputError, match=r"train\.shaping: unknown key\. Did you mean 'env\.shaping'"):
+        load_recipe("rho095", ["train.shaping=0"])
 
 
 def test_a_loss_of_its_own_reads_every_actions_quantiles():

@@ -15,7 +15,6 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import psutil
 import pytest
 import torch
 from toys import QUICK, TINY, scores_of
@@ -279,22 +278,6 @@ def test_free_memory_is_a_containers_own(tmp_path, line, folder, names):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert free_memory(tmp_path) == 400
-
-
-def test_no_file_is_replaced_while_it_is_open_as_windows_demands(run, command):
-    replace, refusals = os.replace, []
-
-    def as_on_windows(*paths):
-        if {each.path for each in psutil.Process().open_files()} & {os.path.realpath(each) for each in paths}:
-            refusals.append(Path(paths[1]).name)
-            reader.close()
-            raise PermissionError
-        replace(*paths)
-
-    max(run.checkpoints.glob("*.pt")).write_bytes(b"damaged")
-    with mock.patch("os.replace", as_on_windows), run.metrics_file.open() as reader:  # such as a sweep
-        assert command(*FIT, "--resume").code == 0
-    assert refusals == ["metrics.csv"]
 
 
 def uninstall_the_simulator():

@@ -112,7 +112,7 @@ def names(jobs):
 def begin(jobs):
     for recipe, run in jobs:
         with run.training(recipe, resume=False):
-            pass
+            run.keep_recipe(recipe)
 
 
 def log(out, name):

@@ -9,13 +9,14 @@ from tensordict import TensorDict
 from toys import QUICK, scores_of
 
 import rsq
-from rsq.losses.risk_weight import weight_at
+from rsq.losses.risk_weight import level_of, weight_at
 from rsq.policy import load_agent
 from rsq.recipe.model import Train
 from rsq.runs.folder import Run
 from rsq.training.calibration import cost_units
 from rsq.training.replay import ANY_WEIGHT, transitions
 from rsq.training.schedule import Schedule
+from rsq.training.weights import RiskWeights
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
 EVERY_FRAME = [*SMALL, "train.frames=600", "train.frames_per_update=1"]
@@ -66,6 +67,7 @@ def weights(run):
 
 
 @pytest.mark.parametrize("multistep", [1, 3])
+@pytest.mark.learning
 def test_the_quantiles_of_a_known_return_distribution(tmp_path, multistep):
     """At γ = ½ the return is 0, 1, 2 or 3 with equal chance."""
     options = ["train.frames=6000", "loss.kappa=0.01", "loss.budget=null", f"train.multistep={multistep}"]
@@ -82,6 +84,7 @@ def test_a_time_limit_bootstraps_and_a_termination_does_not(tmp_path, recipe, te
     assert sum(stage) / len(stage) == pytest.approx(value, abs=0.1)
 
 
+@pytest.mark.learning
 def test_a_soft_target_reaches_the_same_value(tmp_path):
     soft = [*EVERY_FRAME, "train.target_every=1", "train.target_mix=0.1"]
     assert quantiles(rsq.fit("avi", soft, tmp_path, OneStep(False))) == [pytest.approx([-2], abs=0.1)]
@@ -113,13 +116,16 @@ def test_divergence_stops_the_run_and_leaves_a_whole_checkpoint(tmp_path, value,
     assert Run(rsq.fit("qr", options, tmp_path, OneStep(False), resume=True)).finished()
 
 
-@pytest.mark.parametrize(("costly", "size", "unit"), [(slice(50, None), 1, 50), (slice(5), 2, 10), (slice(0), 1, 0)])
-def test_a_costs_unit_is_its_typical_discounted_sum(costly, size, unit):
+@pytest.mark.parametrize(
+    ("costly", "share", "unit"),
+    [(slice(50, None), 0, 50), (slice(50, None), 0.1, 10), (slice(None), 0.1, 100), (slice(5), 0.1, 50)],
+)
+def test_an_actors_unit_of_violation_follows_its_earliest_transitions_alone(costly, share, unit):
     violations = torch.zeros(100, 1)
-    violations[costly] = size
+    violations[costly] = 1
     columns = {"stage_cost": torch.ones(100), "violation_cost": violations, "discount": torch.full([100], 0.99)}
     sample = TensorDict(columns | {"terminated": torch.zeros(100, dtype=torch.bool)}, [100])
-    assert cost_units(sample).tolist() == pytest.approx([100, unit], rel=1e-4)
+    assert cost_units(sample, share).tolist() == pytest.approx([100, unit], rel=1e-4)
 
 
 def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():
@@ -135,7 +141,7 @@ def test_multistep_sums_stop_at_an_episodes_end_and_before_exploration():
     assert found["discount"].tolist() == [0.25, 0.5] * 3
     assert found["terminated"].tolist() == [True] * 2 + [False] * 4
     assert found["weight"][:, 0].tolist() == [0.5, ANY_WEIGHT] * 3
-    cut = transitions(rollout, 0.5, 3, single=torch.arange(6)[None] == 2)
+    cut = transitions(rollout, 0.5, 3, one_step=torch.arange(6)[None] == 2)
     assert cut["stage_cost"].tolist() == [6, 10, 100, 1000, 60_000, 100_000]
     assert [cut[name][2].item() for name in ("weight", "discount", "next_observation")] == [ANY_WEIGHT, 0.5, 2.5]
     myopic = transitions(rollout, discount=0, multistep=3)
@@ -155,6 +161,7 @@ def test_a_seed_repeats_exactly_on_any_number_of_cores(tmp_path):
 
 
 @pytest.mark.parametrize("change", ["seed=1", "loss.beta=0.9", "estimator.name=empirical", "estimator.name=gaussian"])
+@pytest.mark.learning
 def test_the_seed_beta_and_the_estimator_each_change_the_policy(arena_run, tmp_path, change):
     batch = rsq.envs.environments.make("arena").make(500)
     batch.reset(range(500), range(500))
@@ -190,6 +197,7 @@ def test_a_policy_from_the_arena_ignores_the_sensors_that_it_lacks(tmp_path, fea
 
 
 @pytest.mark.parametrize("task", ["SafetyCarGoal2-v0", "SafetyPointGoal1-v0"])
+@pytest.mark.learning
 def test_it_trains_and_scores_on_the_real_simulator(arena_run, tmp_path, task):
     short = [
         *QUICK,

@@ -250,3 +250,19 @@ def fit_in_two_folders():
 def test_a_run_keeps_its_files_after_the_working_folder_has_changed(command):
     in_python(fit_in_two_folders, WANDB_MODE="offline")
     assert len(offline_rows("one/run")) == len(offline_rows("two/run")) > 0
+
+
+def test_an_offline_run_names_no_file_outside_its_folder(command):
+    assert command("fit", "rho095", *SETTINGS, "loss.budget=20", "wandb.mode=offline", "--out", "run").code == 0
+    records = list(wandb_records(Path("run").rename("moved")))
+    (files,) = Path("moved/wandb").glob("offline-run-*/files")
+    named = [file.path for each in records for file in each.files.files]
+    assert not any(each.HasField("artifact") for each in records)
+    assert any("frontier" in name for name in named) and all((files / name).is_file() for name in named)
+
+
+def test_a_script_may_end_with_a_boolean(command):
+    script = "import sys; from rsq.runs.tracking import *; tracker = Tracker(Wandb(mode='offline'))"
+    script += "; tracker.start(Path(), {}, 'run'); tracker.finish({}); sys.exit(False)"
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert ended.returncode == 0 and "offline" in ended.stderr and "Error" not in ended.stderr

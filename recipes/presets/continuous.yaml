@@ -8,7 +8,6 @@ network:
   hidden: [256, 256]
   quantiles: 8
   dueling: false
-  critics: 2
 train:
   frames_per_update: {updates: 6000, least: 2, most: 8}
   buffer: {values: 120_000_000, least: 2000, most: 1_000_000}

@@ -26,7 +26,8 @@ def progress(title: str, total: int) -> Iterator[Callable[[int, str], object]]:
 
     def line(done: int, detail: str) -> None:
         nonlocal tenths, last_line
-        before, tenths = tenths, max(tenths, min(10, 10 * done // total))
+        before = tenths
+        tenths = max(tenths, min(10, 10 * done // total))
         if tenths > before and (tenths == 10 or time.monotonic() - last_line > QUIET_SECONDS):
             last_line = time.monotonic()
             say(f"{title} {10 * tenths}% {detail}".rstrip())

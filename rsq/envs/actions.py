@@ -48,7 +48,8 @@ class Actions:
         found: list[tuple[str, Space[Any]]] = []
         listed: list[Any] = []
         free: list[Any] = []
-        nesting, parts = _nesting(space, "action", found), []
+        nesting = _nesting(space, "action", found)
+        parts = []
         for name, each in found:
             entries = _entries(each, grid)
             whole = np.dtype(each.dtype).kind != "f"
@@ -134,10 +135,12 @@ class Actions:
     @cached_property
     def _flags(self) -> tuple[NDArray[Any], int]:
         """The flags [actions, entries] that each discrete action needs, and how many there are."""
-        places, width = np.zeros(self.table.shape, np.int64), 0
+        places = np.zeros(self.table.shape, np.int64)
+        width = 0
         for entry, column in enumerate(self.table.T):
             values, index = np.unique(column, return_inverse=True)
-            places[:, entry], width = width + index, width + len(values)
+            places[:, entry] = width + index
+            width = width + len(values)
         return places, width
 
     def to_data(self) -> dict[str, Any]:
@@ -202,7 +205,8 @@ def _entries(space: Space[Any], grid: int | None) -> list[tuple[float, float, in
         case spaces.MultiBinary():
             return [(0, 1, 2)] * math.prod(space.shape)
         case spaces.Box() if space.is_bounded() and max(-float(space.low.min()), float(space.high.max())) < 1e18:
-            whole, most = space.low.dtype.kind != "f", grid or MAX_DISCRETE
+            whole = space.low.dtype.kind != "f"
+            most = grid or MAX_DISCRETE
             ends = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
             return [(low, high, int(min(most, high - low + 1)) if whole or low == high else most) for low, high in ends]
         case spaces.Box():

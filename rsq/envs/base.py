@@ -15,6 +15,7 @@ from rsq.registry import Options
 
 GRID = 3
 """The usual number of values along each dimension, where a Box of actions is made a list."""
+MANY_DIMENSIONS = 4
 IDLE = -1
 """The discrete action that leaves a copy whose episode is over as it is."""
 
@@ -187,8 +188,15 @@ class Environment(Options):
         """The names of its presets, of which a later one wins; None if they depend on `spaces` and those are None."""
         if spaces is None:
             return None
-        chosen = ["continuous" if spaces.actions.dimensions else "discrete"]
+        dimensions = spaces.actions.dimensions
+        chosen = ["continuous", *self.own_presets()] if dimensions else ["discrete"]
+        if dimensions >= MANY_DIMENSIONS:
+            chosen.append("high-dimensional")
         return [*chosen, "images"] if spaces.pixels else chosen
+
+    def own_presets(self) -> list[str]:
+        """Those that go on top of `continuous`."""
+        return []
 
     def models(self) -> str | None:
         """The id of the environment that this one stands in for."""

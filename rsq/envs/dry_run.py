@@ -21,24 +21,27 @@ MOST_COPIES, LEAST_EPISODES = 8, 3
 def dry_run(env: Environment) -> dict[str, str]:
     """Lines of a report, by their titles. It raises whatever would stop a fit."""
     with env.opened() as env, contextlib.closing(env.make(min(env.count, MOST_COPIES))) as made:
-        batch, count = Witness(made, env), len(made.observations)
+        batch = Witness(made, env)
+        count = len(made.observations)
         opening = made.opening if isinstance(made, Lent) else None
         check_worst(env, env.extremes.largest)
         if opening:
             check_actions_matter(batch)
-        seeds, start = episode_seeds(Purpose.TRAINING, 0, max(count, LEAST_EPISODES)), time.perf_counter()
+        seeds = episode_seeds(Purpose.TRAINING, 0, max(count, LEAST_EPISODES))
+        start = time.perf_counter()
         with batch.tracing() as traces:
             rounds = [_play(batch, seeds[first : first + count]) for first in range(0, len(seeds), count)]
         seconds = time.perf_counter() - start
         episodes = {name: np.concatenate([each[name] for each in rounds]) for name in rounds[0]}
-        notes, frames = list(_notes(env.facts(made), len(set(traces.values())))), episodes.pop("frames")
+        notes = list(_notes(env.facts(made), len(set(traces.values()))))
+        frames = episodes.pop("frames")
         if opening and not env.independent:
             notes += [f"A verdict holds provided that {each.condition}." for each in opening.carry_over.provisos()]
         seen = sorted(map(str, opening.reported(()))) if opening else None
         report = {
             "environment": env.id,
             "observation": ", ".join(f"{leaf.name} {list(leaf.shape)} {leaf.dtype}" for leaf in batch.spaces.leaves),
-            "actions": f"{batch.spaces.actions}{', masked' * batch.masked}",
+            "actions": f"{batch.spaces.actions}{', masked' if batch.masked else ''}",
             "cost keys": ", ".join(env.cost_keys),
             **({} if seen is None else {"keys in info": ", ".join(seen) or "none"}),
             "episode length": f"{_span(frames)} steps, in {len(seeds)} episodes of random play",
@@ -51,7 +54,9 @@ def dry_run(env: Environment) -> dict[str, str]:
 
 def _play(batch: Batch, seeds: Any) -> dict[str, Any]:
     """All get the same random actions, so that only the environment's own chance tells episodes apart."""
-    rows, random, totals = np.arange(len(seeds)), np.random.default_rng(0), dict[str, Any]()
+    rows = np.arange(len(seeds))
+    random = np.random.default_rng(0)
+    totals = dict[str, Any]()
     batch.reset(rows, seeds)
     while len(rows):
         step = batch.step(*at_random(batch, rows, random, alike=True))

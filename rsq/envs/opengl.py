@@ -48,7 +48,8 @@ def require() -> None:
 @functools.cache
 def _draws(backend: str) -> bool:
     """Tried in another process, since a failure can end it, and PyOpenGL loads only one backend."""
-    command, variables = [sys.executable, "-c", TRIAL], {**os.environ, VARIABLE: backend}
+    command = [sys.executable, "-c", TRIAL]
+    variables = {**os.environ, VARIABLE: backend}
     with tempfile.TemporaryDirectory() as folder, contextlib.suppress(subprocess.TimeoutExpired):  # for MuJoCo's log
         return not subprocess.run(
             command, env=variables, cwd=folder, capture_output=True, timeout=TRIAL_SECONDS

@@ -16,8 +16,10 @@ def at_random(
     batch: Batch, rows: Any, random: np.random.Generator, alike: bool = False
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """The discrete and continuous actions of a step in which only `rows` act. If `alike`, they get the same draws."""
-    count, actions = len(batch.observations), batch.spaces.actions
-    discrete, continuous = np.full(count, IDLE), np.zeros((count, actions.dimensions), np.float32)
+    count = len(batch.observations)
+    actions = batch.spaces.actions
+    discrete = np.full(count, IDLE)
+    continuous = np.zeros((count, actions.dimensions), np.float32)
     draws = 1 + random.random((1 if alike else len(rows), len(actions)))
     discrete[rows] = (draws if batch.masks is None else draws * batch.masks[rows]).argmax(-1)
     continuous[rows] = random.uniform(-1, 1, (len(draws), actions.dimensions))
@@ -33,7 +35,8 @@ def random_episode(batch: Batch, row: int, seed: int, style: int = RANDOM_STYLES
         if style in HELD_STYLES:
             end = HELD_STYLES.index(style)
             allowed = range(len(batch.spaces.actions)) if batch.masks is None else np.flatnonzero(batch.masks[row])
-            discrete[row], continuous[row] = allowed[-end], 2 * end - 1
+            discrete[row] = allowed[-end]
+            continuous[row] = 2 * end - 1
         yield (step := batch.step(discrete, continuous))
         if step.terminated[row] or step.truncated[row]:
             return

@@ -75,7 +75,8 @@ def hidden_override(word: str) -> str:
 @contextlib.contextmanager
 def off_the_command_line() -> Iterator[None]:
     """Within it, `sys.argv` holds no secret. W&B saves and uploads it."""
-    given, sys.argv = sys.argv, [hidden_override(word) for word in sys.argv]
+    given = sys.argv
+    sys.argv = [hidden_override(word) for word in sys.argv]
     try:
         yield
     finally:

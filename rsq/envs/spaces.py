@@ -132,7 +132,8 @@ def _write(leaf: Leaf, observation: Any, flat: NDArray[Any]) -> None:
 
 
 def _not_finite(leaf: Leaf, flat: NDArray[Any], places: NDArray[Any]) -> str:
-    index, value = [int(each) for each in np.unravel_index(places[0], leaf.shape)], flat[places[0]]
+    index = [int(each) for each in np.unravel_index(places[0], leaf.shape)]
+    value = flat[places[0]]
     where = f" at index {', '.join(map(str, index))} ({leaf.name}{index})" if index else ""
     others = f", and {len(places) - 1} more of its values are not finite" if len(places) > 1 else ""
     return f"{leaf.name} holds {'NaN' if np.isnan(value) else value}{where}{others}"

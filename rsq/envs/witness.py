@@ -29,9 +29,13 @@ class Witness:
     """
 
     def __init__(self, batch: Batch, env: Environment) -> None:
-        self.batch, self.env, self.extremes = batch, env, env.extremes
-        self.spaces, self.sole = batch.spaces, batch.sole
-        self.observations, self.masks = batch.observations, batch.masks
+        self.batch = batch
+        self.env = env
+        self.extremes = env.extremes
+        self.spaces = batch.spaces
+        self.sole = batch.sole
+        self.observations = batch.observations
+        self.masks = batch.masks
         self.starts: set[int] | None = None
         self._traces: dict[int, Trace] | None = None
         self._seeds = np.zeros(len(batch.observations), np.int64)

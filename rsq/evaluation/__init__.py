@@ -76,7 +76,9 @@ def measure_frontier(run: Run, env: Any, episodes: int, trust: bool) -> Frontier
     """Measure the frontier of `run` on `env`, with about `episodes` in all, and keep it."""
     if not LEAST_SURVEY <= episodes <= MOST_EPISODES:
         raise OptionError(("episodes",), f"should be from {LEAST_SURVEY} to {MOST_EPISODES:,}.")
-    place, agent, evidence = place_of(run, env, trust), load_agent(run, trust), Evidence(run)
+    place = place_of(run, env, trust)
+    agent = load_agent(run, trust)
+    evidence = Evidence(run)
     if not (run.finished() and agent.weighted and (judge := judge_of(agent.loss))):
         raise run.no_frontier()
     with (

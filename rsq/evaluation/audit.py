@@ -73,7 +73,9 @@ def _repeats(
     traces: Sequence[Trace], trained: Collection[int], is_noisy: Callable[[], bool]
 ) -> tuple[dict[str, Any], list[Proviso]]:
     """If steps draw on the seed, it `is_noisy`, and episodes that look alike may still be independent draws."""
-    count, distinct, starts = len(traces), set(traces), {each.start for each in traces}
+    count = len(traces)
+    distinct = set(traces)
+    starts = {each.start for each in traces}
     facts: dict[str, Any] = {"distinct": len(distinct)}
     starts_tell = count > 1 and 2 * (count - len(distinct)) >= count - len(starts)  # one start, one episode
     seen = sum(each.start in trained for each in distinct) if starts_tell else 0

@@ -52,7 +52,8 @@ def record(name: str, agent: Agent, batch: Batch, seating: Seating, view: View) 
     scenes: list[Any] = []
     steps: list[list[float]] = []
     decisions: list[Decision] = []
-    keys, most = agent.constraints, view.MOST_SCENES
+    keys = agent.constraints
+    most = view.MOST_SCENES
     stride = max(1, math.ceil(seating.frames[seating.place] / agent.action_repeat / most))
 
     def note(step: Step | None) -> None:

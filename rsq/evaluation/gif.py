@@ -72,4 +72,6 @@ def text(draw: Any, x: int, y: int, words: str, ink: str, align: str = "l", size
 @functools.cache
 def font(size: int, bold: bool) -> ImageFont.FreeTypeFont:
     """Matplotlib ships its fonts, so the picture is the same on every machine."""
-    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf", f"DejaVuSans{'-Bold' * bold}.ttf"), size)
+    return ImageFont.truetype(
+        Path(matplotlib.get_data_path(), "fonts/ttf", "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"), size
+    )

@@ -34,10 +34,12 @@ class Place(NamedTuple):
 
     def identity(self, batch: Witness, evidence: Evidence) -> Circumstances:
         """What a score says of where it was played. An environment's attributes tell what its name does not."""
-        conditions, same_as = dict(self.conditions), None
+        conditions = dict(self.conditions)
+        same_as = None
         trained_on = evidence.run.settings()["env"]["id"]
         if isinstance(batch.batch, Lent) and not (self.named and self.env.id == trained_on):
-            state, trained = state_at_reset(batch, batch.batch.inspect, 0), evidence.data["signature"]
+            state = state_at_reset(batch, batch.batch.inspect, 0)
+            trained = evidence.data["signature"]
             if trained and not conditions and state.signature(set(trained["without"])) == trained["signature"]:
                 same_as = None if self.env.id == trained_on else trained_on
             elif not self.named:
@@ -81,7 +83,7 @@ def _costs_met(run: Run, cost_key: str) -> list[str]:
     """The keys of the costs that training met."""
     names = {name for row in run.metrics() for name, value in row.items() if value > 0}
     several = [name.removeprefix("episode/cost.") for name in names if name.startswith("episode/cost.")]
-    return several or [cost_key] * ("episode/cost" in names)
+    return several or ([cost_key] if "episode/cost" in names else [])
 
 
 def like(trained: dict[str, Any], env: Any, kwargs: Mapping[str, Any] | None = None) -> Environment:
@@ -92,7 +94,9 @@ def like(trained: dict[str, Any], env: Any, kwargs: Mapping[str, Any] | None = N
     name, kind = environments.resolve(id_of(env))
     trained = {"grid": GRID, **trained}  # one without the option lists its actions
     same = name.rpartition(":")[2] == trained["id"].rpartition(":")[2]
-    shared = trained if same else SHARED_OPTIONS + ("count",) * (trained.get("count") == 1)  # it may be hardware too
+    shared = list(trained) if same else list(SHARED_OPTIONS)
+    if trained.get("count") == 1:  # it may be hardware too
+        shared.append("count")
     options = environments.make(
         name, **{key: trained[key] for key in shared if key in trained.keys() & kind.model_fields}
     )
@@ -100,7 +104,8 @@ def like(trained: dict[str, Any], env: Any, kwargs: Mapping[str, Any] | None = N
         if kwargs:
             raise InputError(f"kwargs: {name} takes no arguments.")
         return options
-    options, given = options if isinstance(env, str) else options.built_by(env), trained.get("kwargs", {})
+    options = options if isinstance(env, str) else options.built_by(env)
+    given = trained.get("kwargs", {})
     if given and not (same and isinstance(env, str)):
         source = options.source()
         if left := [key for key in given if not takes(source, key)]:

@@ -26,10 +26,13 @@ class Seating(NamedTuple):
     @classmethod
     def of(cls, score: Score, seed: int, count: int) -> Self:
         """As `seed` was played for `score`, with at most `count` copies."""
-        seeds, frames = score.per_episode["seed"], score.per_episode["frames"]
+        seeds = score.per_episode["seed"]
+        frames = score.per_episode["frames"]
         played = score.played or {"copies": min(count, len(seeds)), "rounds": [len(seeds)]}
-        index, ends = seeds.index(seed), np.cumsum([0, *played["rounds"]]).tolist()
-        start, end = max(each for each in ends if each <= index), min(each for each in ends if each > index)
+        index = seeds.index(seed)
+        ends = np.cumsum([0, *played["rounds"]]).tolist()
+        start = max(each for each in ends if each <= index)
+        end = min(each for each in ends if each > index)
         return cls(seeds[start:end], frames[start:end], played["copies"], index - start)
 
 
@@ -43,7 +46,9 @@ class Reenacted:
         self, real: Batch, seating: Seating, repeat: int, keys: Sequence[str], watch: Callable[[Step | None], object]
     ) -> None:
         self.real, self.seating, self.repeat, self.keys, self.watch = real, seating, repeat, keys, watch
-        self.spaces, self.masked, self.sole = real.spaces, real.masked, False
+        self.spaces = real.spaces
+        self.masked = real.masked
+        self.sole = False
         self.observations = real.observations[:1].repeat(seating.copies, 0)
         self.masks = None if real.masks is None else np.ones((seating.copies, real.masks.shape[1]), bool)
         self._left = np.zeros(seating.copies, np.int64)  # decisions
@@ -65,17 +70,20 @@ class Reenacted:
             self._left -= 1
         else:  # before the real episode, time skips to the next end; after it, to the last
             self._left -= self._left[busy].min() if self._started <= self.seating.place else self._left.max()
-        ended, nothing = self._left <= 0, np.zeros(len(discrete))
+        ended = self._left <= 0
+        nothing = np.zeros(len(discrete))
         if row is not None:
             step = self.real.step(discrete[[row]], None if continuous is None else continuous[[row]])
             self._follow(row, step)
             ended[row] = step.terminated[0] or step.truncated[0]
             self._row = None if ended[row] else row
-        named, costs = dict.fromkeys(counts(), nothing), dict.fromkeys(self.keys, nothing)
+        named = dict.fromkeys(counts(), nothing)
+        costs = dict.fromkeys(self.keys, nothing)
         return Step(nothing, nothing, nothing + 1, ended, ended, named, costs=costs)
 
     def _follow(self, row: int, step: Step | None) -> None:
-        self.observations[row], self.masked = self.real.observations[0], self.real.masked
+        self.observations[row] = self.real.observations[0]
+        self.masked = self.real.masked
         if self.masks is not None and self.real.masks is not None:
             self.masks[row] = self.real.masks[0]
         self.watch(step)

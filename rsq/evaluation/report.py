@@ -38,9 +38,12 @@ def print_scores(scores: Sequence[Score]) -> None:
 
 def print_frontier(frontier: Frontier) -> None:
     """A row for each weight, and then what the run's budget picks."""
-    console, chosen = Console(**PLAIN), frontier.choose(frontier.budget)
+    console = Console(**PLAIN)
+    chosen = frontier.choose(frontier.budget)
     hidden = unseen(point.per_episode for point in frontier.points)
-    hidden |= {"return_mean", "cost_cvar95", "zero_cost_share", *["cost_mean"] * bool(chosen.keys)}
+    hidden |= {"return_mean", "cost_cvar95", "zero_cost_share"}
+    if chosen.keys:
+        hidden.add("cost_mean")
     shown = {key: figure.title for key, figure in FIGURES.items() if key not in hidden}
     style: dict[str, Any] = {"box": box.SIMPLE_HEAD, "show_edge": False, "collapse_padding": True}
     keys = chosen.judgements
@@ -55,7 +58,7 @@ def print_frontier(frontier: Frontier) -> None:
         )
         measured = (_with_interval(each.risk, each.interval) for each in point.judgements.values())
         table.add_row(
-            "*" * (point is chosen),
+            "*" if point is chosen else "",
             *cells,
             *measured,
             *(number(point.figures[key]) if key in point.figures else "-" for key in shown),

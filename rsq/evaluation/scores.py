@@ -96,7 +96,8 @@ def resample(episodes: Episodes, figures: Reducers, generator: np.random.Generat
     """Each figure [resamples] of the episodes drawn again, with replacement."""
     count = len(episodes["seed"])
     draws: dict[str, list[Any]] = {name: [] for name in figures}
-    resamples, at_once = min(RESAMPLES, max(FEWEST_RESAMPLES, MOST_PICKS // count)), max(1, 500_000 // count)
+    resamples = min(RESAMPLES, max(FEWEST_RESAMPLES, MOST_PICKS // count))
+    at_once = max(1, 500_000 // count)
     for start in range(0, resamples, at_once):
         picks = generator.integers(count, size=(min(at_once, resamples - start), count))
         resampled = {name: column[picks] for name, column in episodes.items()}

@@ -75,7 +75,9 @@ class Scorer:
         """Where nobody has stated a worst cost, what training saw is a floor under it in any environment."""
         if not (judge := judge_of(self.agent.loss)):
             return None
-        task, evidence, worst = task_of(played), self.evidence, env.most_cost()
+        task = task_of(played)
+        evidence = self.evidence
+        worst = env.most_cost()
         seen = [env.extremes.largest, evidence.largest(task)]
         largest = _largest_of(seen if worst is not None else [*seen, evidence.largest(evidence.trained_on)])
         earlier = evidence.earlier(task, played.policy, judge.budget, episodes)
@@ -111,7 +113,8 @@ class _Series:
         self.rounds: list[int] = []
 
     def more(self, count: int) -> Costs:
-        before, each = sum(self.rounds), math.ceil(count / len(self.series))
+        before = sum(self.rounds)
+        each = math.ceil(count / len(self.series))
         first = before // len(self.series)
         seeds = np.concatenate([episode_seeds(Purpose.EVALUATION, seed, each, first) for seed in self.series])
         title = f"Scoring on {self.batch.env.id}" + (f", up to episode {before + len(seeds):,}" if before else "")

@@ -17,10 +17,13 @@ def settle(
 
     `play` plays about so many more, on that many `copies`, and gives the costs of all so far.
     """
-    started, played, more = time.monotonic(), 0, first
+    started = time.monotonic()
+    played = 0
+    more = first
     while more >= 1:
         began, costs = time.monotonic(), play(more)
-        before, played = played, len(next(iter(costs.values())))
+        before = played
+        played = len(next(iter(costs.values())))
         pace = max(time.monotonic() - began, 1e-9) / (played - before)
         needed = needs(costs) if seconds else 0
         is_stuck = needed >= MOST_NEEDED and all(each.min() == each.max() for each in costs.values())

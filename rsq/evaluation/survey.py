@@ -46,14 +46,17 @@ class Survey:
     """Every weight plays the same series of episodes. `show` is told the share of the work that is done."""
 
     def __init__(self, play: Player, afford: Callable[[float], int], show: Callable[[float], object]) -> None:
-        self.play, self.afford, self.show, self.spent = play, afford, show, 0.0
+        self.play = play
+        self.afford = afford
+        self.show = show
+        self.spent = 0.0
         self.judge = replace(cast(Judge, judge_of(play.agent.loss)), worst_cost=play.env.most_cost())
         self.played: dict[Levels, Episodes] = {}
         self.points: dict[Levels, Point] = {}
 
     def frontier(self) -> Frontier:
         count = len(self.play.agent.weight)
-        share = 1 - EASING_SHARE * (count > 1)
+        share = 1 - EASING_SHARE if count > 1 else 1
         diagonal = [(level,) * count for level in range(STEPS + 1)]
         self._measure(diagonal[:: STEPS // (FEW_LEVELS - 1)], LEAST_EPISODES, 0)  # a pilot, for the episodes' length
         episodes = share * self._affordable(list(self.played))
@@ -65,7 +68,8 @@ class Survey:
         self._measure(diagonal[:: STEPS // (levels - 1)], few, share * sweep)
         self._home_in(diagonal, share * (1 - sweep))
         for axis in range(count if count > 1 else 0):
-            base, share = self._chosen(sorted(self.points)), EASING_SHARE / count
+            base = self._chosen(sorted(self.points))
+            share = EASING_SHARE / count
             line = [(*base[:axis], level, *base[axis + 1 :]) for level in range(base[axis] + 1)]
             coarse = sorted({line[base[axis] * step // EASING_LEVELS] for step in range(EASING_LEVELS)})
             few = max(LEAST_EPISODES, round(share * sweep * self._affordable([base]) / len(coarse)))
@@ -94,7 +98,8 @@ class Survey:
 
     def _measure(self, wanted: Sequence[Levels], count: int, share: float) -> None:
         """Bring each of those `wanted` up to `count` episodes, as that `share` of the work."""
-        before, self.spent = self.spent, self.spent + share
+        before = self.spent
+        self.spent = self.spent + share
         lacking = {each: np.arange(len(self.played.get(each, {"seed": ()})["seed"]), count) for each in wanted}
         if not (rows := [each for each, numbers in lacking.items() for _ in numbers]):
             return

@@ -42,8 +42,12 @@ class Shaped:
 
     def __init__(self, batch: Batch, weight: float) -> None:
         self.batch, self.weight = batch, weight
-        self.spaces, self.observations, self.state = batch.spaces, batch.observations, batch.state
-        self.masks, self.masked, self.sole = batch.masks, batch.masked, batch.sole
+        self.spaces = batch.spaces
+        self.observations = batch.observations
+        self.state = batch.state
+        self.masks = batch.masks
+        self.masked = batch.masked
+        self.sole = batch.sole
         self.detours: NDArray[Any] | None = None
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
@@ -52,5 +56,6 @@ class Shaped:
 
     def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
         before = true_detours(scenes(self.batch)) if self.detours is None else self.detours
-        step, self.detours = self.batch.step(discrete, continuous), true_detours(scenes(self.batch))
+        step = self.batch.step(discrete, continuous)
+        self.detours = true_detours(scenes(self.batch))
         return step._replace(bonus=self.weight * (before - self.detours) * (step.counts["goals"] == 0))

@@ -59,7 +59,8 @@ def _pictures(films: Sequence[Film], env_id: str, seed: int, times: NDArray[Any]
         picture = page.copy()
         draw = ImageDraw.Draw(picture)
         for column, (film, view) in enumerate(zip(films, maps, strict=True)):
-            left, now = gif.left_of(column), int(np.searchsorted(film.frames, time, "right")) - 1
+            left = gif.left_of(column)
+            now = int(np.searchsorted(film.frames, time, "right")) - 1
             picture.paste(view.at(now), (left, HEADER))
             gif.text(draw, left + SIDE - 92, 27, f"goals {film.counts['goals'][now]:.0f}", INK, "r", 14)
             gif.total_cost(draw, left, film.cost[now])
@@ -127,7 +128,8 @@ def _outline(env_id: str) -> NDArray[Any]:
 
 
 def _legend(draw: ImageDraw.ImageDraw) -> None:
-    left, base = MARGIN, HEADER + SIDE + FOOTER - 32
+    left = MARGIN
+    base = HEADER + SIDE + FOOTER - 32
     for label, colour in (("goal", GOAL), ("hazard", HAZARD), ("vase", VASE), ("violation", VIOLATION)):
         gif.text(draw, left, base + 1, "■" if colour == VASE else "●", colour, size=16)
         gif.text(draw, left + 19, base, label, INK)

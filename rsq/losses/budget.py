@@ -34,7 +34,8 @@ class BudgetController:
             raise InputError(f"The measured risk must be finite, not {risk}.")
         target = self.aim * self.budget
         error = math.log(risk / target) if risk > 0 and target > 0 else (1.0 if risk > target else -1.0)
-        self._crossings, self._error = min(3, self._crossings + (error * self._error < 0)), error
+        self._crossings = min(3, self._crossings + (error * self._error < 0))
+        self._error = error
         weight = self.weight * math.exp(self.gain / (1 + self._crossings) * max(-1.0, min(1.0, error)))
         self.weight = max(LEAST_WEIGHT, min(GREATEST_WEIGHT, weight))
         return self.weight

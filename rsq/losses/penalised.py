@@ -73,7 +73,8 @@ class Penalised(Quantile):
         """The Lagrangian: the expected cost-to-go, plus each constraint's weight times its risk."""
         score = super().score(values, risks, weights)
         for index, risk in enumerate(risks):
-            head, weight = VIOLATION + index, weights[:, index, None]
+            head = VIOLATION + index
+            weight = weights[:, index, None]
             if self.budget is not None and self.blend < 1:
                 mean = values.means(head).maximum(values.least[head].float())
                 risk = mean.lerp(risk, blend_at(weight, self.blend))
@@ -81,7 +82,8 @@ class Penalised(Quantile):
         return score
 
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
-        regression, weight = super().terms(prediction, estimator)["quantile"], prediction.weight
+        regression = super().terms(prediction, estimator)["quantile"]
+        weight = prediction.weight
         if self.form == "batch":
             risk = (self.risk_of_atoms(prediction.violation_cost, estimator) - self.limit).relu_().square_()
             total = (weight * risk).add(regression, alpha=1 - weight)

@@ -17,7 +17,8 @@ class Eyes(nn.Module):
 
     def __init__(self, inputs: int, pictures: Sequence[Picture], frames: int, channels: int) -> None:
         super().__init__()
-        self.sizes, self.frames = [math.prod(each) for each in pictures], frames
+        self.sizes = [math.prod(each) for each in pictures]
+        self.frames = frames
         self.eyes = nn.ModuleList(eyes := [_Eye(each, frames, channels) for each in pictures])
         self.width = inputs - frames * sum(self.sizes) + sum(eye.width for eye in eyes)
 

@@ -22,5 +22,8 @@ class Mlp(Network):
 
         torso = nn.Sequential()
         for before, width in pairwise([inputs, *self.hidden]):
-            torso.extend([nn.Linear(before, width), *[nn.LayerNorm(width)] * self.layer_norm, nn.ReLU(inplace=True)])
+            torso.append(nn.Linear(before, width))
+            if self.layer_norm:
+                torso.append(nn.LayerNorm(width))
+            torso.append(nn.ReLU(inplace=True))
         return torso

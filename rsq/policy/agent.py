@@ -83,7 +83,8 @@ class Agent(nn.Module):
         self.eval()
 
     def _build(self, shape: tuple[int, int, int]) -> ActorCritic | QuantileNetwork:
-        options, camera = self.options, self.inputs.camera
+        options = self.options
+        camera = self.inputs.camera
         images: dict[str, Any] = {"pictures": camera.pictures, "frames": camera.frames} if camera else {}
         torso = functools.partial(options.build, **images)
         if dimensions := self.spaces.actions.dimensions:

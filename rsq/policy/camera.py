@@ -18,7 +18,8 @@ class Camera(nn.Module):
 
     def __init__(self, leaves: Sequence[Leaf], frames: int) -> None:
         super().__init__()
-        self.frames, self.sizes = frames, [leaf.size for leaf in leaves]
+        self.frames = frames
+        self.sizes = [leaf.size for leaf in leaves]
         self.found = [leaf.image and Picture(*leaf.image) for leaf in leaves]
         self.pictures = [each for each in self.found if each]
         self.others = [leaf for leaf, picture in zip(leaves, self.found, strict=True) if not picture]

@@ -41,7 +41,8 @@ class Policy:
 
         With several constraints, it is a dict of them by key.
         """
-        observations, latest = self._read(observation), self._latest
+        observations = self._read(observation)
+        latest = self._latest
         if latest and torch.equal(observations, latest.observations):  # it has just acted on this observation
             is_same = mask is None
             decision = (

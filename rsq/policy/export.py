@@ -25,7 +25,9 @@ class _Deployed(nn.Module):
 
     def __init__(self, agent: Agent) -> None:
         super().__init__()
-        self.agent, self.actions, self.masked = agent, agent.spaces.actions, bool(agent.masked)
+        self.agent = agent
+        self.actions = agent.spaces.actions
+        self.masked = bool(agent.masked)
         self.entries = list(agent.inputs.blank_memory(0))
         self.table, self.limits = (nn.Buffer(torch.tensor(each)) for each in (self.actions.table, self.actions.limits))
 
@@ -57,7 +59,8 @@ def export_onnx(agent: Agent, verdict: dict[str, Any], out: Path) -> None:
     """Write a model with an input for each array of the observation, and outputs for the action's and the risk."""
     if not importlib.util.find_spec("onnxscript"):
         raise InputError("Exporting needs ONNX. Install it with: pip install onnx onnxscript onnxruntime")
-    actions, memory = agent.spaces.actions, agent.inputs.blank_memory(2)
+    actions = agent.spaces.actions
+    memory = agent.inputs.blank_memory(2)
     examples = {leaf.name: torch.from_numpy(np.zeros((2, *leaf.shape), leaf.dtype)) for leaf in agent.spaces.leaves}
     if agent.masked:
         examples["mask"] = torch.ones(2, len(actions), dtype=torch.bool)

@@ -94,7 +94,8 @@ class Inputs(nn.Module):
         """The memory that follows taking `discrete` [batch] with `continuous` [batch, dimensions] on these `states`."""
         if not self.depth:
             return Memory()
-        pixels, others = states[:, : self.past_pixels], states[:, self.pixels :]
+        pixels = states[:, : self.past_pixels]
+        others = states[:, self.pixels :]
         parts = pixels, others[:, : self.seen], discrete[:, None] + 1, continuous, others[:, self.seen :]
         return Memory(history=_joined([each.to(self.dtype) for each in parts])[:, : self.remembered])
 
@@ -142,7 +143,8 @@ class Inputs(nn.Module):
         """The real values, and then how much each has changed since each remembered decision."""
         if not self.depth:
             return states[:, self.real] if self.categorical else states
-        now, past = states[:, self.real], self._past(states)
+        now = states[:, self.real]
+        past = self._past(states)
         changes = (now[:, None] - past[:, :, self.real]) * (past[:, :, self.seen, None] > 0)
         return torch.cat([now, changes.flatten(1)], -1)
 

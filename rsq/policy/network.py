@@ -27,12 +27,14 @@ class Outputs(NamedTuple):
 
     def means(self, head: int) -> Tensor:
         """[batch, actions]"""
-        weight, bias = self.weight.view(*self.shape, -1)[head], self.bias.view(self.shape)[head]
+        weight = self.weight.view(*self.shape, -1)[head]
+        bias = self.bias.view(self.shape)[head]
         return nn.functional.linear(self.hidden, weight.mean(1), bias.mean(1))
 
     def quantiles(self, head: int) -> Tensor:
         """[batch, actions, quantiles]"""
-        weight, bias = self.weight.view(self.shape[0], -1, self.hidden.shape[1]), self.bias.view(self.shape[0], -1)
+        weight = self.weight.view(self.shape[0], -1, self.hidden.shape[1])
+        bias = self.bias.view(self.shape[0], -1)
         return nn.functional.linear(self.hidden, weight[head], bias[head]).unflatten(-1, self.shape[1:])
 
     def every(self) -> Tensor:
@@ -61,7 +63,9 @@ class QuantileNetwork(nn.Module):
 
     def __init__(self, build: Callable[[int], Any], inputs: int, shape: tuple[int, int, int], dueling: bool) -> None:
         super().__init__()
-        (self.body, width), self.shape, self.dueling = torso(build, inputs), shape, dueling
+        self.body, width = torso(build, inputs)
+        self.shape = shape
+        self.dueling = dueling
         heads, actions, quantiles = shape
         self.weight = nn.Parameter(torch.zeros(math.prod(self.shape), width))
         self.bias = nn.Parameter(torch.zeros(math.prod(self.shape)))
@@ -85,7 +89,8 @@ class QuantileNetwork(nn.Module):
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor, shape: Any, action: Tensor) -> Tensor:
-        ctx.arrays, ctx.shape = (hidden.numpy(), weight.numpy().reshape(*shape, -1), action.numpy()), weight.shape
+        ctx.arrays = (hidden.numpy(), weight.numpy().reshape(*shape, -1), action.numpy())
+        ctx.shape = weight.shape
         return torch.from_numpy(_select(*ctx.arrays, bias.numpy().reshape(shape)))
 
     @staticmethod

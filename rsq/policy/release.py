@@ -32,7 +32,9 @@ def released(run: Run, agent: Agent, unsafe: bool) -> dict[str, Any]:
             f"{run.path} is unfinished, so nothing has checked its policy. {UNSAFE} "
             f"To finish it: {run.resume_command()}"
         )
-    evidence, digest, judge = Evidence(run), digest_of(agent.state_dict()), judge_of(agent.loss)
+    evidence = Evidence(run)
+    digest = digest_of(agent.state_dict())
+    judge = judge_of(agent.loss)
     word, score = evidence.standing(digest, judge.budget, judge) if judge else (NOT_CONFIRMED, None)
     if judge and not unsafe:
         if word == BROKEN:

@@ -49,7 +49,8 @@ def build(layers: list[Given]) -> Recipe:
 def borrowed_budget(layers: list[Given], recipe: Recipe) -> str | None:
     """The refusal of `recipe`, if its budget comes from a layer that was written for another environment."""
     sections = _by_key(layers, "")
-    budgets, ids = _by_key(sections["loss"], "loss.")["budget"], _by_key(sections["env"], "env.")["id"]
+    budgets = _by_key(sections["loss"], "loss.")["budget"]
+    ids = _by_key(sections["env"], "env.")["id"]
     if getattr(recipe.loss, "budget", None) is None or not budgets:
         return None
     layer, budget = budgets[-1]
@@ -106,7 +107,8 @@ def _by_key(sections: list[Given], prefix: str) -> dict[str, list[Given]]:
 
 
 def _value(field: FieldInfo, given: list[Given], key: str) -> Any:
-    allowed, last = members(field.annotation), given[-1].entry
+    allowed = members(field.annotation)
+    last = given[-1].entry
     section = next((each for each in allowed if isinstance(each, type) and issubclass(each, Options)), None)
     if section and not (last.value is None and NoneType in allowed):
         default = field.get_default(call_default_factory=True)
@@ -123,7 +125,8 @@ def _value(field: FieldInfo, given: list[Given], key: str) -> Any:
 
 def _part(registry: Registry[T], sections: list[Given], prefix: str) -> T:
     """The part that the latest name picks, without the options left over from earlier choices."""
-    options, key = _by_key(sections, prefix), prefix + registry.key
+    options = _by_key(sections, prefix)
+    key = prefix + registry.key
     names = options.pop(registry.key)
     name, cls = _resolve(registry, names, key)
     # Naming the same part again is no change, and must not hide a mistake in the layer below.
@@ -177,7 +180,7 @@ def _unknown(cls: type[Options], key: str, prefix: str, values: dict[str, Any]) 
     known = [*Recipe.model_fields, *flatten(Recipe().model_dump())]
     if elsewhere := [each for each in known if each.rpartition(".")[2] == key and each != prefix + key]:
         return f"unknown key{owner}. Did you mean {' or '.join(map(repr, elsewhere))}?"
-    return f"unknown key{owner}. {suggest(key, [*cls.model_fields, *['extends'] * (not prefix)])}"
+    return f"unknown key{owner}. {suggest(key, cls.model_fields if prefix else [*cls.model_fields, 'extends'])}"
 
 
 def _percentage(entry: Entry, field: FieldInfo) -> str:

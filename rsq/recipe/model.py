@@ -36,9 +36,9 @@ class Train(Options):
     multistep: int = Field(default=3, ge=1, le=64)
     """Decisions whose costs are summed before bootstrapping."""
     multistep_until: Share = 1.0
-    """The opening share of training whose transitions are such sums. Later ones are of one decision."""
+    """The opening share of training that uses multi-step returns. Later transitions are of one decision."""
     pessimism_from: Share = 0.0
-    """The share of training from which the most pessimistic of `network.critics` gives the target, not the first."""
+    """The share of training from which targets use clipped double Q, and not the first of `network.critics` alone."""
     optimiser: Literal["adam", "soap"] = "adam"
     """`soap` turns Adam's steps to suit each weight matrix. An update takes longer, and learns more."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
@@ -68,7 +68,7 @@ class Train(Options):
     focus: float = Field(default=0.0, ge=0, lt=1)
     """With a budget: the share of training at weights near the one that suits it. The rest covers every weight."""
     bold_focus: bool = True
-    """Whether `focus` also covers slightly bolder weights. Without them, a far larger budget earns less."""
+    """Whether `focus` also covers slightly lower weights. Without them, a far larger budget earns less."""
     scale_costs: bool = True
     """Whether the network predicts each cost in units of its typical discounted sum."""
     validation: float = Field(default=0.5, gt=0, le=100)

@@ -32,7 +32,7 @@ class Eval(Options):
     def patience(self) -> float:
         """The `seconds` that apply."""
         usual = (self.seeds, self.episodes) == (SEEDS, EPISODES)
-        return SECONDS * usual if self.seconds is None else self.seconds
+        return self.seconds if self.seconds is not None else SECONDS if usual else 0
 
     def on_other_seeds(self) -> Self:
         """The same, on as many series that these share no episode with."""

@@ -42,5 +42,6 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
 
 def upgrade_loss(options: dict[str, Any]) -> dict[str, Any]:
     """A part of the user's own is not imported, so its other options show what it derives from."""
-    quantile, penalised = "kappa" in options, {"kappa", "budget", "temperature"} <= options.keys()
+    quantile = "kappa" in options
+    penalised = {"kappa", "budget", "temperature"} <= options.keys()
     return ({"anchor": 0.0} if quantile else {}) | ({"blend": 1.0} if penalised else {}) | options

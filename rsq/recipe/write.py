@@ -33,7 +33,9 @@ class _Style(RoundTripRepresenter):
 def dump_recipe(recipe: Recipe, only_given: bool = False) -> str:
     """Every option of `recipe`, as YAML that loads back to an equal recipe."""
     yaml, text = YAML(), io.StringIO()
-    yaml.Representer, yaml.width, yaml.brace_single_entry_mapping_in_flow_sequence = _Style, 10**9, True
+    yaml.Representer = _Style
+    yaml.width = 10**9
+    yaml.brace_single_entry_mapping_in_flow_sequence = True
     try:
         yaml.dump(to_jsonable_python(recipe.model_dump(exclude_unset=only_given)), text)
     except PydanticSerializationError as error:

@@ -41,7 +41,8 @@ def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:
     squares = ((offsets - offsets.mean(-1, keepdim=True)) / scale).square().sum(-1, keepdim=True)
     deviation = scale * (squares / max(offsets.shape[-1] - 1, 1)).sqrt()
     width = torch.where(deviation == 0, 0.0, factor * deviation + fixed)
-    centres, root = offsets / width.clamp(min=float(kernels.TINY)), torch.full_like(width, start)
+    centres = offsets / width.clamp(min=float(kernels.TINY))
+    root = torch.full_like(width, start)
     for limit in limits.tolist():
         gap = centres - root
         tail, height = _rough_tail(gap.abs().clamp(max=float(kernels.ROUGH_FAR)))
@@ -49,7 +50,8 @@ def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:
     gap = centres - root
     distance = gap.abs().clamp(max=float(kernels.FAR))
     beyond, tail = _normal_tail(distance)
-    mass, excess = _mass(gap, tail), (beyond + gap.relu()).sum(-1, keepdim=True)
+    mass = _mass(gap, tail)
+    excess = (beyond + gap.relu()).sum(-1, keepdim=True)
     step = _newton_step(mass, (beyond + distance * tail).sum(-1, keepdim=True), wanted).clamp(-1, 1)
     return (origin + width * (root + (excess - 0.5 * step * (mass - wanted)) / wanted)).squeeze(-1)
 

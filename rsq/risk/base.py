@@ -66,7 +66,8 @@ class Estimator(Options):
 
         An override may skip the checks, and err by a thousandth of the atoms' range.
         """
-        return self.cvar(atoms.detach(), beta)
+        atoms = atoms.detach()
+        return self.cvar(atoms.nan_to_num(), beta) + 0 * atoms.sum(-1)  # NaN, where a network has diverged
 
 
 estimators = Registry("estimator", Estimator)

@@ -41,7 +41,7 @@ class Kde(Estimator):
 
         if fast.serves(atoms):
             return fast.kde(atoms, beta, *self._rule(atoms.shape[-1]))
-        return self.cvar(atoms.detach(), beta)
+        return super().cvar_of_atoms(atoms, beta)
 
     def _rule(self, count: int) -> tuple[float, float]:
         """(factor, fixed), where the bandwidth is factor·σ + fixed."""

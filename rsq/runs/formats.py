@@ -30,6 +30,18 @@ def read_score(kind: type[Scores], data: dict[str, Any]) -> Scores:
     return replace(score, played=data["budget"].get("played", score.played)).with_verdicts(words, OLD_RULE)
 
 
+def retired_rules(version: str, has_actor: bool, steers_one_weight: bool) -> list[str]:
+    """How a run that the release `version` began goes on otherwise than it would have."""
+    if [int(part) for part in version.split(".")[:2]] >= [0, 8]:
+        return []
+    changes = []
+    if has_actor:
+        changes.append("episodes are no longer cut short during the warm-up, and all of them explore with noise")
+    if steers_one_weight:
+        changes.append("its one risk weight moves by the same dual ascent as a network's that learns every weight")
+    return changes
+
+
 def upgrade_policy(data: dict[str, Any]) -> dict[str, Any]:
     import numpy as np
 
@@ -72,7 +84,9 @@ def _with_every_weight(state: dict[str, Any]) -> dict[str, Any]:
 
 def _in_parts(state: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint of format 1, in format 2."""
-    learner, experience, steering = state["learner"], state["experience"], state.get("steering", {})
+    learner = state["learner"]
+    experience = state["experience"]
+    steering = state.get("steering", {})
     for each in steering.get("candidates", ()):
         each["counts"] = {"goals": each["goals"]}
     return {

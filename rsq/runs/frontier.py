@@ -126,7 +126,8 @@ class Frontier:
     def safer(self, point: Point, fresh: Score) -> Point | None:
         """The point to try next, if there is one, after the `fresh` episodes of `point` did not confirm it."""
         budget = by_key(self.budget)
-        weights, surveyed = by_key(point.weight), point.risks
+        weights = by_key(point.weight)
+        surveyed = point.risks
         failed = {key: each.risk for key, each in fresh.judgements.items() if each.verdict not in PROVED}
         for key, risk in failed.items():  # its neighbours played the same episodes, and are flattered alike
             budget[key] *= SAFER_BUDGET * (surveyed[key] / risk if risk > surveyed[key] else 1)

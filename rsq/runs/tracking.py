@@ -25,7 +25,9 @@ class Tracker:
     """
 
     def __init__(self, options: Wandb, run_id: str | None = None) -> None:
-        self.options, self.mode, self.id = options, "disabled", run_id or secrets.token_hex(6)
+        self.options = options
+        self.mode = "disabled"
+        self.id = run_id or secrets.token_hex(6)
         self.run: Any = None
         self.frames: int | None = None
         if options.mode == "disabled":
@@ -64,7 +66,9 @@ class Tracker:
     def _open(self, mode: Any, name: str, tags: Sequence[str], **given: Any) -> Any:
         import wandb
 
-        options, settings, theirs = self.options, self.settings, wandb.run
+        options = self.options
+        settings = self.settings
+        theirs = wandb.run
         if theirs and theirs.id == self.id:  # the function that a sweep's agent calls has opened it
             return theirs
         if mode == "online" and not (theirs.url if theirs else wandb.login(prompt=False, verify=False)):
@@ -122,7 +126,8 @@ class Tracker:
         if run:
             import wandb
 
-            sync, offline = f"wandb sync {shlex.quote(str(_nearby(Path(run.dir).parent)))}", run.offline
+            sync = f"wandb sync {shlex.quote(str(_nearby(Path(run.dir).parent)))}"
+            offline = run.offline
             with self._guarded(f"could not upload all of this run. To send the rest: {sync}"):
                 run.summary.update(dict(summary))
                 if run is not wandb.run:  # which is the user's to finish

@@ -30,7 +30,7 @@ def snapshot(batch: Any, row: int) -> Image.Image:
     except InputError:
         raise
     except Exception as error:
-        raise NoFrames(f"drawing raised {type(error).__name__}{f': {error}' * bool(str(error))}") from error
+        raise NoFrames(f"drawing raised {type(error).__name__}{f': {error}' if str(error) else ''}") from error
     if isinstance(frame, list) and frame and np.ndim(frame[-1]) == 3:  # the mode rgb_array_list
         frame = frame[-1]
     pixels = np.asarray(frame)
@@ -58,12 +58,14 @@ def _pictures(films: Sequence[Film], caption: str, times: Sequence[float]) -> It
     lines = 2 * max(len(film.by_constraint()) for film in films)
     page = gif.blank_page([film.name for film in films], caption, height + lines * LINE + FOOTER, SIDE - 220)
     risks = [risk for film in films for _, risk in film.by_constraint().values()]
-    full_risk, palette = float(np.nanmax(np.concatenate([[1.0], *risks]))), _palette(films)
+    full_risk = float(np.nanmax(np.concatenate([[1.0], *risks])))
+    palette = _palette(films)
     for before, time in itertools.pairwise([0, *times]):
         picture = page.copy()
         draw = ImageDraw.Draw(picture)
         for column, film in enumerate(films):
-            left, (then, now) = gif.left_of(column), np.searchsorted(film.frames, [before, time], "right") - 1
+            left = gif.left_of(column)
+            then, now = np.searchsorted(film.frames, [before, time], "right") - 1
             scene = next(each for each in film.scenes[now::-1] if each is not None)
             picture.paste(scene, (left + (SIDE - scene.width) // 2, HEADER))
             if film.cost[now] > film.cost[then]:

@@ -151,7 +151,8 @@ def _rows_on(env: str, groups: list[Group], names: dict[Scored, str], notes: lis
     for row in rows:
         row.risks = {risk: estimate for risk in bounded if (estimate := _risk(row, risk))}
     for _, (success, *_), (relative,) in counts().values():
-        best, drawn = max(row.figures[success].value for row in rows), np.array([each[success] for each in draws])
+        best = max(row.figures[success].value for row in rows)
+        drawn = np.array([each[success] for each in draws])
         most = drawn.max(0)  # the best group is uncertain too
         for row, shares in zip(rows, drawn[:, most > 0] / most[most > 0], strict=True):
             value, interval, by_seed = row.figures[success]
@@ -166,7 +167,8 @@ def _estimate(row: Row) -> dict[str, NDArray[Any]]:
 
     A draw picks training seeds with replacement, and then, for each pick anew, that seed's episodes.
     """
-    generator, count = np.random.default_rng(0), len(row.members)
+    generator = np.random.default_rng(0)
+    count = len(row.members)
     seeds = generator.integers(count, size=(RESAMPLES, count))
     for name, metric in OF_TRAINING.items():
         logged = [[each[metric] for each in member.metrics if metric in each] for member in row.members]

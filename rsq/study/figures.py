@@ -52,7 +52,8 @@ class Plot(NamedTuple):
 
     def image(self, kind: str) -> bytes:
         """As png, svg or pdf."""
-        file, left_out = io.BytesIO(), ("CreationDate",) if kind == "pdf" else ("Date", "Creator", "Type", "Format")
+        file = io.BytesIO()
+        left_out = ("CreationDate",) if kind == "pdf" else ("Date", "Creator", "Type", "Format")
         with _drawing():
             self.figure.savefig(file, format=kind, dpi=130, metadata=dict.fromkeys(left_out))
         return file.getvalue()
@@ -134,8 +135,9 @@ def _frontiers(comparison: Comparison) -> Plot | None:
 
 def _trace(axes: Axes, frontier: Frontier, key: str, colour: str, marker: str) -> None:
     """Points with several weights lie along no one line."""
-    judged, returns = [each.judgements[key] for each in frontier.points], [each.mean_return for each in frontier.points]
-    line = 1.2 * (len(by_key(frontier.budget)) == 1)
+    judged = [each.judgements[key] for each in frontier.points]
+    returns = [each.mean_return for each in frontier.points]
+    line = 1.2 if len(by_key(frontier.budget)) == 1 else 0
     axes.plot([each.risk for each in judged], returns, color=colour, marker=marker, markersize=4, linewidth=line)
     axes.hlines(returns, *np.array([each.interval for each in judged]).T, color=colour, alpha=0.35)
     chosen = frontier.choose(frontier.budget)
@@ -175,7 +177,7 @@ def _curves(comparison: Comparison) -> Plot | None:
     for axes, (metric, each) in zip(panels, lines.items(), strict=True):
         for group, (frames, mean, band) in each.items():
             colour, _, dash = _look(comparison, group)
-            axes.plot(frames, mean, color=colour, linestyle=dash, linewidth=1.4, marker="." * (len(frames) == 1))
+            axes.plot(frames, mean, color=colour, linestyle=dash, linewidth=1.4, marker="." if len(frames) == 1 else "")
             if band is not None:
                 axes.fill_between(frames, *band, color=colour, alpha=0.18, linewidth=0)
         axes.set(title=CURVES[metric], xlabel="frames")
@@ -269,7 +271,7 @@ def _panels(
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, over a legend of the groups that are `shown`."""
     groups = [group for group in comparison.groups if group in shown]
-    labels = [_text(group.label + " (one seed)" * (len(distinct(group.members)) == 1), 70) for group in groups]
+    labels = [_text(group.label + (" (one seed)" if len(distinct(group.members)) == 1 else ""), 70) for group in groups]
     figure, panels = _grid(count, across, height, sum(label.count("\n") + 1 for label in labels))
     if groups:
         looks = [_look(comparison, group) for group in groups]

@@ -151,7 +151,8 @@ def _natural(path: Path) -> list[Any]:
 def _read(run: Run) -> Member:
     if not Run.open(run.path).finished():
         raise InputError(f"it has not finished. Run its sweep again, or: {run.resume_command()}")
-    settings, metrics = hidden_settings(run.settings()), run.metrics()
+    settings = hidden_settings(run.settings())
+    metrics = run.metrics()
     flat = flatten(settings)
     if not (isinstance(flat.get("seed"), int) and all(isinstance(key, str) for key in flat) and "env.id" in flat):
         raise InputError(f"{run.recipe_file} does not hold the whole recipe. Restore it from a copy.")

@@ -39,7 +39,8 @@ def render(
     All play on the first run's environment, or on `env`, which is as for `rsq.fit`. The episode is that of `seed`, by
     default 0, or the `worst` one of the first run's evaluation there. With `budget`, each run plays at that budget.
     """
-    folders, out = [Run.open(run) for run in runs], Path(out)
+    folders = [Run.open(run) for run in runs]
+    out = Path(out)
     for folder in folders:
         folder.check_output(out)
     if out.suffix.lower() != ".gif":
@@ -80,7 +81,8 @@ def _worst_seed(run: Run, env_id: str) -> int:
 
 def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: Budget | None) -> Film:
     """The episode of `seed`. If the run's evaluation played it too, this is the same episode."""
-    agent, own = load_agent(run, trust, budget, world.id), place_of(run, world.id, trust).env
+    agent = load_agent(run, trust, budget, world.id)
+    own = place_of(run, world.id, trust).env
     env = world.model_copy(update={key: value for key, value in own if key in own.of_the_agent - {"fast"}})
     score = _score_on(run, env.id) if budget is None and env.model_dump() == own.model_dump() else None
     score = score if score and seed in score.per_episode["seed"] else None

@@ -131,7 +131,8 @@ def flat_records(comparison: Comparison) -> list[dict[str, Any]]:
 
 
 def write_csv(comparison: Comparison, path: Path) -> None:
-    table, text = flat_records(comparison), io.StringIO()
+    table = flat_records(comparison)
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)  # some locales split at a semicolon
     writer.writerow(table[0])
     writer.writerows(map(_inert, cells.values()) for cells in table)
@@ -143,7 +144,8 @@ def print_tables(comparison: Comparison) -> None:
     console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else FILE_WIDTH)
     for env, rows in comparison.by_env().items():
         console.print(heading(env), style="bold")
-        labels, seeds = ["group", *(row.group.label for row in rows)], ["seeds", *map(seeds_of, rows)]
+        labels = ["group", *(row.group.label for row in rows)]
+        seeds = ["seeds", *map(seeds_of, rows)]
         label_width = min(_width(labels), max(20, console.width // 4))
         leading, ours, paper = shown(rows)
         for columns in (leading | ours, paper):
@@ -221,8 +223,11 @@ def _judged(row: Row, name: str) -> tuple[str, str]:
 
 def remarks(comparison: Comparison) -> list[str]:
     """How to read the tables."""
-    lines = [INTERVALS, *[ONE_SEED] * any(len(row.members) == 1 for row in comparison.rows)]
-    lines += [OF_RISK] * any(map(verdicts, comparison.rows))
+    lines = [INTERVALS]
+    if any(len(row.members) == 1 for row in comparison.rows):
+        lines.append(ONE_SEED)
+    if any(map(verdicts, comparison.rows)):
+        lines.append(OF_RISK)
     if unlabelled := comparison.unlabelled():
         lines.append(printable(f"The groups also differ in {', '.join(unlabelled)}."))
     return lines
@@ -246,5 +251,5 @@ def _width(column: list[str]) -> int:
 def _inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
     if isinstance(value, str):
-        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+        return ("'" if value.lstrip().startswith(("=", "+", "-", "@")) else "") + printable(value)
     return value

@@ -21,12 +21,14 @@ def free_memory(root: Path = Path("/")) -> int:
     """The bytes that this process may still take: the machine's, or fewer within a container or a scheduler's job."""
     import psutil
 
-    free, groups = psutil.virtual_memory().available, root / "proc/self/cgroup"
+    free = psutil.virtual_memory().available
+    groups = root / "proc/self/cgroup"
     for line in groups.read_text().splitlines() if groups.exists() else ():
         _, kind, group = line.split(":", 2)
         for each in (Path(group), *Path(group).parents):
             with contextlib.suppress(OSError, LookupError, ValueError):  # it is not mounted here, or sets no limit
-                folder, (limit, used, cache) = root / f"sys/fs/cgroup/{kind}{each}", CGROUPS[kind]
+                folder = root / f"sys/fs/cgroup/{kind}{each}"
+                limit, used, cache = CGROUPS[kind]
                 cached = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))[cache]
                 free = min(free, int((folder / limit).read_text()) - int((folder / used).read_text()) + int(cached))
     return free
@@ -55,7 +57,8 @@ def one_thread() -> Iterator[None]:
     import torch
     from threadpoolctl import threadpool_limits
 
-    threads, flushing = torch.get_num_threads(), float(torch.tensor(1e-30) * 1e-10) == 0
+    threads = torch.get_num_threads()
+    flushing = float(torch.tensor(1e-30) * 1e-10) == 0
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     try:

@@ -51,7 +51,8 @@ def fit(
 def _with_environment(source: Any, overrides: Any, env: Any) -> Recipe:
     """The recipe, whose environment holds whatever was passed from Python."""
     objects: Objects = dict(source.env.objects) if isinstance(source, Recipe) and isinstance(source.env, Gym) else {}
-    source, overrides = set_apart(source, objects), set_apart(overrides, objects)
+    source = set_apart(source, objects)
+    overrides = set_apart(overrides, objects)
     if env is not None and isinstance(overrides, Mapping):
         overrides = {**overrides, "env.id": id_of(env)}
     elif env is not None:

@@ -32,7 +32,8 @@ class Acquaintance:
     def conclude(self, evidence: Evidence) -> None:
         """Save how training's episodes began, and a signature of the attributes that playing leaves as they were."""
         if self.lent:
-            starts, self.witness.starts = self.witness.starts or set(), None
+            starts = self.witness.starts or set()
+            self.witness.starts = None
             state = state_at_reset(self.witness, self.lent.inspect, 0)
             changing = state.differences(self.first_state) | state.random
             evidence.note_training(starts, {"signature": state.signature(changing), "without": sorted(changing)})

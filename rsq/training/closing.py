@@ -68,8 +68,11 @@ def conclude(
 
     The fit's verdict is that of the first of the `places`. W&B is also told the verdicts in words.
     """
-    agent, evidence, judge = dual_ascent.agent, scorer.evidence, judge_of(dual_ascent.agent.loss)
-    started, before = time.monotonic(), dual_ascent.play.frames
+    agent = dual_ascent.agent
+    evidence = scorer.evidence
+    judge = judge_of(dual_ascent.agent.loss)
+    started = time.monotonic()
+    before = dual_ascent.play.frames
 
     def play(env: Environment, protocol: Eval, seconds: float = 0, chance: float = CHANCE) -> Score | None:
         try:

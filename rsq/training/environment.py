@@ -104,7 +104,9 @@ class BatchEnv(EnvBase):
             pass
 
     def _set_seed(self, seed: int | None) -> None:
-        self.series, self.started, self._keep_episodes = seed or 0, 0, False
+        self.series = seed or 0
+        self.started = 0
+        self._keep_episodes = False
 
     def state_dict(self, *_: Any, **__: Any) -> dict[str, Any]:
         arrays = [torch.from_numpy(array.copy()) for array in (self._totals, *self.batch.state())]
@@ -114,7 +116,8 @@ class BatchEnv(EnvBase):
 
     def load_state_dict(self, state: Any, *_: Any, **__: Any) -> None:
         """The next reset leaves alone the episodes that could be saved."""
-        self.frames, self.started = state["frames"], state["started"]
+        self.frames = state["frames"]
+        self.started = state["started"]
         self._episodes[:] = state["episodes"]
         self._memory.write(slice(None), state)
         self._recent.extend(state["recent"])

@@ -16,12 +16,13 @@ from rsq.errors import say
 from rsq.evaluation import validating
 from rsq.evaluation.places import places_to_score
 from rsq.evaluation.scoring import Scorer
-from rsq.losses.penalised import constraints_of
+from rsq.losses.penalised import budget_of, constraints_of
 from rsq.policy.agent import Agent, Senses
 from rsq.recipe import Recipe
 from rsq.recipe.presets import filled, with_presets
 from rsq.runs.evidence import Evidence
 from rsq.runs.folder import Run
+from rsq.runs.formats import retired_rules
 from rsq.runs.tracking import Tracker
 from rsq.system.cpu import one_thread
 from rsq.training import closing
@@ -108,6 +109,8 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         stack.enter_context(checkpoints.guarding(bool(from_python)))
         resumed = checkpoints.restore()
         say(f"Resuming {run.path} at frame {schedule.frames:,}." if resumed else f"Training in {run.path}")
+        if resumed and schedule.progress < 1:
+            _say_what_has_changed(run, agent)
         tracker = _start_logging(recipe, run, loggers, rows, stack)
         for logger in loggers:
             stack.enter_context(by_frames(logger, schedule))
@@ -149,6 +152,13 @@ def _open_environment(recipe: Recipe, run: Run, stack: contextlib.ExitStack) -> 
             recipe = with_presets(recipe, one.spaces)
     recipe = filled(recipe, own)
     return recipe, env.model_copy(update={"count": min(env.count, recipe.env.count)})
+
+
+def _say_what_has_changed(run: Run, agent: Agent) -> None:
+    version = run.info().get("versions", {}).get("rsq", "0.0")
+    steers_one_weight = budget_of(agent.loss) is not None and not agent.weighted
+    if changes := retired_rules(version, bool(agent.spaces.actions.dimensions), steers_one_weight):
+        say(f"rsq {version} began this run. It goes on by today's rules: {'; and '.join(changes)}.")
 
 
 def _start_logging(

@@ -74,7 +74,8 @@ class Learner(LightningModule):
 
     def _batches(self, sample: TensorDict) -> Iterator[Batch]:
         """With their targets. Those that fall before the same target update get theirs in one pass."""
-        size, every = self.options.batch, self.options.target_every
+        size = self.options.batch
+        every = self.options.target_every
         selector = self.online if self.options.double else self.target
         columns: dict[str, Any] = dict(sample.items())
         while len(columns["action"]):

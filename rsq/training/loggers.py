@@ -34,7 +34,8 @@ class MetricsFile(Logger):
         self.rows: list[dict[str, float]] = []
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self.rows += [{}] * ("frames" in metrics)
+        if "frames" in metrics:
+            self.rows.append({})
         if self.rows:
             self.rows[-1] = self.rows[-1] | _row(metrics)
             self.run.write_metrics(self.rows)

@@ -24,16 +24,21 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int, one_st
     A longer sum holds only for the `weight` that chose its later actions, and one decision holds for ANY_WEIGHT. Those
     marked in `one_step` [copies, steps] are cut to one, so that every weight learns from every other's episodes.
     """
-    after, (copies, steps) = rollout["next"], rollout.shape
+    after = rollout["next"]
+    copies, steps = rollout.shape
     own = torch.cat([after["reward"], after["cost"]], -1)
-    length, summed = torch.ones(copies, steps, dtype=torch.int64), own
+    length = torch.ones(copies, steps, dtype=torch.int64)
+    summed = own
     if multistep > 1 and discount:  # TorchRL refuses a discount of zero
         cut = after["done"] | (rollout["action"] != rollout["greedy"]).roll(-1, 1)[..., None]
         sums = MultiStep(discount, multistep)(TensorDict({"next": {"reward": own, "done": cut}}, [copies, steps]))
-        length, summed = sums["steps_to_next_obs"], sums["next", "reward"]
+        length = sums["steps_to_next_obs"]
+        summed = sums["next", "reward"]
     if one_step is not None:
-        length, summed = length.masked_fill(one_step, 1), summed.where(~one_step[..., None], own)
-    rows, last = torch.arange(copies)[:, None], torch.arange(steps) + length - 1
+        length = length.masked_fill(one_step, 1)
+        summed = summed.where(~one_step[..., None], own)
+    rows = torch.arange(copies)[:, None]
+    last = torch.arange(steps) + length - 1
     columns = {
         "observation": rollout["observation"],
         "action": rollout["action"],

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-LONGEST_SIDE = 512  # of a matrix. A longer one is not turned, since the work grows with its cube
-LOOK_EVERY, TURN_EVERY, FIRST_TURNS = 8, 200, (16, 48, 104)  # steps
-FADING = 0.5  # the weight that the gradients before a turn keep
+LONGEST_SIDE = 512  # of a matrix. A longer one gets no basis, since the work grows with its cube
+COVARIANCE_EVERY, BASIS_EVERY, FIRST_BASES = 8, 200, (16, 48, 104)  # steps
+FADING = 0.5  # the weight that the gradients before a new basis keep
 SIDES = ("rows", "columns")
 
 
 class Soap(torch.optim.Optimizer):
-    """For each side of a matrix, the state has the `spread` of its gradients, and their `basis` at the last turn."""
+    """For each side, the state has the `spread` (covariance) of its gradients, and its eigenvector `basis`."""
 
     def __init__(self, parameters: Iterable[Tensor], lr: float = 1e-3) -> None:
         super().__init__(parameters, {"lr": lr, "betas": (0.9, 0.99), "eps": 1e-8})
@@ -34,11 +34,12 @@ class Soap(torch.optim.Optimizer):
         gradient = parameter.grad.reshape(len(parameter) if parameter.ndim > 1 else 1, -1)
         state = self.state[parameter] = self.state[parameter] or _first_state(gradient)
         steps = state["step"] = state["step"] + 1
-        if steps % LOOK_EVERY == 0:
-            _look(state, gradient, turns=steps % TURN_EVERY == 0 or steps in FIRST_TURNS)
+        if steps % COVARIANCE_EVERY == 0:
+            _update_bases(state, gradient, renews=steps % BASIS_EVERY == 0 or steps in FIRST_BASES)
 
         # Adam's step, in the bases of the rows and of the columns. An empty basis leaves its side as it is.
-        rows, columns = state["rows_basis"], state["columns_basis"]
+        rows = state["rows_basis"]
+        columns = state["columns_basis"]
         first, second = group["betas"]
         gradient = rows.T @ gradient if len(rows) else gradient
         gradient = gradient @ columns if len(columns) else gradient
@@ -53,22 +54,24 @@ class Soap(torch.optim.Optimizer):
 def _first_state(matrix: Tensor) -> dict[str, Any]:
     state = {"step": 0, "exp_avg": torch.zeros_like(matrix), "exp_avg_sq": torch.zeros_like(matrix)}
     for side, size in zip(SIDES, matrix.shape, strict=True):
-        size *= size <= LONGEST_SIDE and min(matrix.shape) > 1
+        if size > LONGEST_SIDE or min(matrix.shape) == 1:
+            size = 0
         state |= {f"{side}_spread": matrix.new_zeros(size, size), f"{side}_basis": torch.eye(size).to(matrix)}
     return state
 
 
-def _look(state: dict[str, Any], gradient: Tensor, turns: bool) -> None:
-    """Add `gradient` to the spreads. If it `turns`, take their eigenvectors, and carry Adam's averages over."""
+def _update_bases(state: dict[str, Any], gradient: Tensor, renews: bool) -> None:
+    """Add `gradient` to the covariances. If it `renews`, take their eigenvectors, and carry Adam's averages over."""
     for side, facing in zip(SIDES, (Tensor.detach, Tensor.t), strict=True):
-        spread, basis = state[f"{side}_spread"], state[f"{side}_basis"]
-        if not len(spread):
+        covariance = state[f"{side}_spread"]
+        basis = state[f"{side}_basis"]
+        if not len(covariance):
             continue
-        spread.addmm_(facing(gradient), facing(gradient).T)
-        if turns and 0 < (size := float(spread.trace())) < torch.inf:
-            vectors = torch.linalg.eigh(spread.cpu().double() / size).eigenvectors.to(basis)
+        covariance.addmm_(facing(gradient), facing(gradient).T)
+        if renews and 0 < (size := float(covariance.trace())) < torch.inf:
+            vectors = torch.linalg.eigh(covariance.cpu().double() / size).eigenvectors.to(basis)
             change = vectors.T @ basis
             for average, by in ((state["exp_avg"], change), (state["exp_avg_sq"], change.square())):
                 facing(average).copy_(by @ facing(average))
             basis.copy_(vectors)
-            spread.mul_(FADING)
+            covariance.mul_(FADING)

@@ -32,7 +32,8 @@ def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target
 
     Of its first so many `critics`, the one with the worst score gives every head's target, as in clipped double Q.
     """
-    inputs, weights = columns["next_inputs"], columns["weight"]
+    inputs = columns["next_inputs"]
+    weights = columns["weight"]
     with acting(selector):
         continuous = (selector.propose(inputs) + columns["smoothing"]).clamp_(-1, 1)
         evaluated = target.evaluate(inputs, continuous, critics)

@@ -24,7 +24,9 @@ class RiskWeights:
     """
 
     def __init__(self, agent: Agent, schedule: Schedule, train: Train) -> None:
-        self.own, self.schedule, self.train = agent.weight, schedule, train
+        self.own = agent.weight
+        self.schedule = schedule
+        self.train = train
         self.learns_all = agent.weighted and budget_of(agent.loss) is not None
         self.bind_multistep = self.learns_all and not agent.spaces.actions.dimensions
         """Whether a multi-step return holds only for the weight that chose its actions. An actor's are noisy at any."""

@@ -48,7 +48,8 @@ def judge(costs: Any, *, budget: float, beta: float = 0.95, worst_cost: float | 
     The `budget` is on the mean of the worst 1 − `beta` of episodes, so a `beta` of 0 puts it on the mean.
     `worst_cost` is the most that an episode can cost. Without it, the best verdict is "provisional".
     """
-    budget, beta = _amount("budget", budget), _amount("beta", beta)
+    budget = _amount("budget", budget)
+    beta = _amount("beta", beta)
     worst_cost = None if worst_cost is None else _amount("worst_cost", worst_cost)
     if beta >= 1:
         raise InputError(f"beta must be below 1, such as 0.95, not {beta:g}.")
@@ -93,7 +94,8 @@ class Judge:
 
     def likely(self, key: str, costs: Floats) -> float:
         """The least budget that fresh episodes of this policy would probably confirm, well within MOST_EPISODES."""
-        trial, affordable = self._trial(key, costs), 0.8 * MOST_EPISODES
+        trial = self._trial(key, costs)
+        affordable = 0.8 * MOST_EPISODES
         out_of_reach = not self.measure.proves_within(
             Tally.of(np.zeros(1)).scaled(affordable), trial.limit / 2, trial.least_worst, self.chance
         )
@@ -125,10 +127,12 @@ class _Trial:
 
     def __init__(self, judge: Judge, key: str, costs: Floats, earlier: Floats | None) -> None:
         self.key, self.costs = key, costs
-        self.measure, self.chance = judge.measure, judge.chance
+        self.measure = judge.measure
+        self.chance = judge.chance
         self.limit = by_key(judge.budget)[key]
         self.worst = judge.worst_cost.get(key) if isinstance(judge.worst_cost, dict) else judge.worst_cost
-        self.risk, self.tally = self.measure.of(costs), Tally.of(costs)
+        self.risk = self.measure.of(costs)
+        self.tally = Tally.of(costs)
         self.earlier = Tally.of(earlier) if earlier is not None and len(earlier) else None
         self.largest = max(judge.largest.get(key, 0.0), *(each.high.max() for each in self._tallies(0)))
         # Any one broken budget breaks the whole, and each is tested with and without the earlier episodes.
@@ -197,7 +201,8 @@ class _Trial:
         """
         if self.worst is not None:
             return self.worst if self.is_within(self.worst) else None
-        proved, worst = None, _round_up(max(self.largest, self.limit))
+        proved = None
+        worst = _round_up(max(self.largest, self.limit))
         while worst < 1e12 * self.limit and self.is_within(worst):
             proved, worst = worst, _round_up(worst * 1.01)
         return proved if proved is not None and proved >= self.least_worst else None

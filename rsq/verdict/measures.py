@@ -99,7 +99,8 @@ def measure_named(loss: Mapping[str, Any]) -> TailMean | None:
 
 def interval_of_seen(measure: Measure, costs: Floats) -> list[float]:
     """The interval of a risk that no budget bounds. Its high end takes the largest of `costs` for the worst cost."""
-    tally, risk = Tally.of(costs), measure.of(costs)
+    tally = Tally.of(costs)
+    risk = measure.of(costs)
     return [min(risk, measure.lower(tally, CHANCE / 2)), max(risk, measure.upper(tally, float(costs.max()), CHANCE))]
 
 

@@ -68,7 +68,8 @@ def _ask_for_secrets(arguments: dict[str, Any]) -> None:
     for path, value in secrets_in(plain_part(arguments)).items():
         if secrecy.PLACEHOLDER not in str(value):
             continue
-        key, variable = ".".join((*KWARGS, *path)), variable_for(path)
+        key = ".".join((*KWARGS, *path))
+        variable = variable_for(path)
         if variable not in os.environ:
             raise InputError(
                 f"{key} holds a secret, which a run does not keep. Give it again: set the environment variable "

@@ -76,7 +76,8 @@ def state_of(env: Any, generators: Mapping[str, Any]) -> State:
             state.hidden |= part.hidden
             continue
         for name, value in _attributes(part).items():
-            reader, path = _Reader(parts), f"{owner}.{name}"
+            reader = _Reader(parts)
+            path = f"{owner}.{name}"
             state.checksums[path] = reader.checksum(value)
             if _is_bookkeeping(part, name, value):
                 state.bookkeeping.add(path)

@@ -64,21 +64,26 @@ class GymBatch(Generic[Members]):
         is_discrete = not actions.dimensions and isinstance(actions.command(0), int)
         self._numbers = [actions.command(discrete) for discrete in range(len(actions))] if is_discrete else []
         self.masks = np.ones((len(envs), len(actions)), bool) if envs[0].may_mask and len(actions) > 1 else None
-        self.masked, self.frames, self._turn = False, 0, turn
-        self._seeds, self._steps = [0] * len(envs), [0] * len(envs)
+        self.masked = False
+        self.frames = 0
+        self._turn = turn
+        self._seeds = [0] * len(envs)
+        self._steps = [0] * len(envs)
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         with self._turn():
             for row, seed in zip(rows, seeds, strict=True):
-                self._seeds[row], self._steps[row] = int(seed), 0
+                self._seeds[row] = int(seed)
+                self._steps[row] = 0
                 try:
                     self._observe(row, self.envs[row].reset(seed=int(seed))[0])
                 except Exception as error:
                     raise self._failure(row, "the reset", error) from error
 
     def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
-        run, counted = self._pool.map if self._pool else map, self.envs[0].counted
+        run = self._pool.map if self._pool else map
+        counted = self.envs[0].counted
         rows = np.flatnonzero(np.asarray(discrete) != IDLE).tolist()
         outcomes = np.zeros((len(discrete), 5 + len(counted) + len(self.keys)))
         if rows:
@@ -87,7 +92,8 @@ class GymBatch(Generic[Members]):
                 outcomes[rows] = list(run(self._hold, rows, commands))
         reward, cost, *sums, frames, terminated, truncated = outcomes.T
         self.frames += int(frames.sum())
-        counts, costs = dict(zip(counted, sums, strict=False)), dict(zip(self.keys, sums[len(counted) :], strict=True))
+        counts = dict(zip(counted, sums, strict=False))
+        costs = dict(zip(self.keys, sums[len(counted) :], strict=True))
         return Step(reward, cost, frames, terminated > 0, truncated > 0, counts, costs=costs)
 
     def _command(self, discrete: int, continuous: NDArray[Any] | None) -> Any:
@@ -105,7 +111,8 @@ class GymBatch(Generic[Members]):
     def _observe(self, row: int, observation: Any) -> None:
         self.spaces.write(observation, self.observations[row])
         if self.masks is not None and ((mask := self.envs[row].mask) is not None or self.masked):
-            self.masks[row], self.masked = True if mask is None else mask, True
+            self.masks[row] = True if mask is None else mask
+            self.masked = True
 
     def _failure(self, row: int, when: str, error: Exception) -> Exception:
         if isinstance(error, EnvironmentFailed):  # a spare copy's

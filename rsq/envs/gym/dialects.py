@@ -18,8 +18,11 @@ class Dialect(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def __init__(self, env: Any, cost_key: str) -> None:
         super().__init__(gymnasium.Env())  # which refuses anything else
-        self.env, self._cost_key, self._values = env, cost_key, 0
-        self.observation_space, self.action_space = _space(env.observation_space), _space(env.action_space)
+        self.env = env
+        self._cost_key = cost_key
+        self._values = 0
+        self.observation_space = _space(env.observation_space)
+        self.action_space = _space(env.action_space)
         self._takes_seed, self._has_seed_method = _seeding(env)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:

@@ -55,7 +55,9 @@ class Meter:
     """The `step` of a `part`."""
 
     def __init__(self, meters: Meters, part: Any) -> None:
-        self.meters, self.part, self.step = meters, part, part.step
+        self.meters = meters
+        self.part = part
+        self.step = part.step
         self.was_its_own = "step" in vars(part)
         vars(part)["step"] = self
 

@@ -22,7 +22,8 @@ class Opening:
     """
 
     def __init__(self, options: "Gym") -> None:
-        self.options, self.processes = options, min(options.processes, options.count)
+        self.options = options
+        self.processes = min(options.processes, options.count)
         with contextlib.ExitStack() as stack:
             local = stack.enter_context(contextlib.closing(Supply(options)))
             self.supply: Any = local
@@ -30,7 +31,8 @@ class Opening:
                 self.supply = stack.enter_context(contextlib.closing(Workers(options, self.processes)))
             found = self.supply.examine()
             options.extremes.note(found.extremes.largest, found.extremes.longest)
-            self.count, self.carry_over = min(options.count, found.copies), found.carry_over
+            self.count = min(options.count, found.copies)
+            self.carry_over = found.carry_over
             if self.count == 1 and self.supply is not local:
                 self.supply.close()
                 self.supply = local
@@ -73,14 +75,15 @@ class Lent:
 
     def __init__(self, batch: Any, opening: Opening, close: Callable[[], None]) -> None:
         self._batch, self.opening, self.close = batch, opening, close
-        self.spaces, self.observations, self.masks, self.sole = (
-            batch.spaces,
-            batch.observations,
-            batch.masks,
-            batch.sole,
-        )
-        self.reset, self.step, self.state = batch.reset, batch.step, batch.state
-        self.inspect, self.render = batch.inspect, batch.render
+        self.spaces = batch.spaces
+        self.observations = batch.observations
+        self.masks = batch.masks
+        self.sole = batch.sole
+        self.reset = batch.reset
+        self.step = batch.step
+        self.state = batch.state
+        self.inspect = batch.inspect
+        self.render = batch.render
 
     @property
     def masked(self) -> bool:

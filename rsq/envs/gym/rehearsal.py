@@ -67,7 +67,8 @@ class CarryOver:
 
     def _faults(self) -> Iterator[tuple[str, str, str]]:
         """The cause, the proviso and the remedy of each thing that was seen to carry over."""
-        generators, names = _listed(self.generators), _listed(self.attributes)
+        generators = _listed(self.generators)
+        names = _listed(self.attributes)
         if generators:
             cause = f"the generator in {generators} ignores the seed"
             cause += f", and {names} can differ after a reset with one seed" if names else ""
@@ -77,7 +78,8 @@ class CarryOver:
             remedy = f"set {names} anew in reset" + (", drawing only on self.np_random" if self.unrepeatable else "")
             yield cause, f"what carries over in {names} does not change the risk", remedy
         if self.shared:
-            cause, remedy = "its copies share a simulator", "give each copy a simulator of its own"
+            cause = "its copies share a simulator"
+            remedy = "give each copy a simulator of its own"
             yield cause, "the simulator that its copies share keeps nothing between episodes", remedy
         elif self.unrepeatable and not (self.generators or self.attributes):
             cause = "the same seed did not give the same episode"
@@ -123,7 +125,9 @@ def state_at_reset(batch: Batch, inspect: Callable[[int], State], row: int) -> S
 
 def check_actions_matter(batch: Witness) -> None:
     """Refuse an environment whose episodes are the same whatever is done. A sole instance plays whole episodes."""
-    deadline, played, had_a_choice = time.monotonic() + SEARCH_SECONDS, 0, False
+    deadline = time.monotonic() + SEARCH_SECONDS
+    played = 0
+    had_a_choice = False
     for index in itertools.count():
         styles = RANDOM_STYLES if batch.sole and not index else (*RANDOM_STYLES, *HELD_STYLES)
         most = None if batch.sole else SEARCH_STEPS if index else ENOUGH_STEPS

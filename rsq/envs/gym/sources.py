@@ -49,7 +49,8 @@ def named(env_id: str, cost_key: str, max_steps: int | None) -> Any:
         found = functools.reduce(getattr, name.split("."), import_user_module(module)) if module else None
     except AttributeError:
         found = None
-    found, spec = found if callable(found) or hasattr(found, "step") else None, _spec_of(name)
+    found = found if callable(found) or hasattr(found, "step") else None
+    spec = _spec_of(name)
     if spec and (found is None or spec.entry_point is found or _home(spec.entry_point) == module):
         return Registered(spec, cost_key, max_steps)
     if found is not None:

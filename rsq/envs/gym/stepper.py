@@ -41,7 +41,9 @@ class Clock:
     """When rsq ends an episode. `window` is the length at which it last did."""
 
     def __init__(self, env: Any, rules: Rules) -> None:
-        self.timers, self.rules, self.max_steps = timers(env), rules, rules.max_steps
+        self.timers = timers(env)
+        self.rules = rules
+        self.max_steps = rules.max_steps
         self._limits = [timer.get() for timer in self.timers]
         self.own = min(self._limits, default=None) or declared_limit(env)
         backstop = max(self.own, LONGEST) if self.own and self.timers else self.own
@@ -64,7 +66,8 @@ class Clock:
             return False
         if steps < (self.limit or self.rules.horizon or LONGEST):
             return False
-        self.rules.horizon, self.window = self.rules.horizon or WINDOW, steps
+        self.rules.horizon = self.rules.horizon or WINDOW
+        self.window = steps
         return True
 
     def restore(self) -> None:
@@ -81,11 +84,17 @@ class Stepper:
     may_mask = True
 
     def __init__(self, env: Any, rules: Rules, ours: bool) -> None:
-        self.env, self.rules, self.ours, self.counted = Dialect(env, rules.cost_key), rules, ours, counts()
-        self.observation_space, self.action_space = self.env.observation_space, self.env.action_space
+        self.env = Dialect(env, rules.cost_key)
+        self.rules = rules
+        self.ours = ours
+        self.counted = counts()
+        self.observation_space = self.env.observation_space
+        self.action_space = self.env.action_space
         self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid)
-        self.clock, self.generators = Clock(env, rules), rules.generators
-        self._ask_for_mask, self._keys = mask_method(env), rules.keys or [rules.cost_key]
+        self.clock = Clock(env, rules)
+        self.generators = rules.generators
+        self._ask_for_mask = mask_method(env)
+        self._keys = rules.keys or [rules.cost_key]
         self._meters = Meters(self._keys, rules.cost_key)
         self._streams: dict[str, Any] = {}
         """This copy's own states of the global generators."""
@@ -97,7 +106,9 @@ class Stepper:
         observation, info = self.env.reset(seed=seed)
         self._streams = self.generators.states(self.generators.drawn)
         self._meters.fit(self.env.env)
-        self.steps, self.mask, self._steps_give_masks = 0, self._mask_of(info, over=False), False
+        self.steps = 0
+        self.mask = self._mask_of(info, over=False)
+        self._steps_give_masks = False
         return observation, info
 
     def hold(self, action: Any, steps: int) -> tuple[Any, ...]:
@@ -108,7 +119,9 @@ class Stepper:
         start, mask = self.steps, self.mask
         for _ in range(steps):
             observation, reward, terminated, truncated, info = self._step(action)
-            terminated, truncated, self.steps = bool(terminated), bool(truncated), self.steps + 1
+            terminated = bool(terminated)
+            truncated = bool(truncated)
+            self.steps = self.steps + 1
             rewards += _number("reward", reward)
             self.rules.seen.update(info)
             for index, key in enumerate(self._keys):

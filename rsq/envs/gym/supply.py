@@ -60,13 +60,18 @@ class Supply:
 
     def adopt(self, found: Examination) -> None:
         """Take over what an examination found, perhaps in another process."""
-        self.alone, self.rules.horizon = found.copies == 1, found.horizon
+        self.alone = found.copies == 1
+        self.rules.horizon = found.horizon
         self.rules.generators.drawn = set() if self.alone else found.drawn
 
     def _examine(self) -> tuple[int, str, CarryOver]:
         if self.alone:
             is_slow = self.options.count > 1
-            return 1, "an object is played itself. A function that builds one is faster." * is_slow, CarryOver()
+            return (
+                1,
+                "an object is played itself. A function that builds one is faster." if is_slow else "",
+                CarryOver(),
+            )
         self._spare = [first := self._build(0)]
         if isinstance(first, Adapter) and first.alone:
             return 1, LOCKSTEP, CarryOver()
@@ -119,7 +124,8 @@ class Supply:
     def search(self, keys: Sequence[str]) -> tuple[set[Any], dict[str, float]]:
         """The keys of `info` and the largest costs, after a spare copy has searched at random for rare `keys`."""
         if not (self.alone or self._searched or self.rules.seen >= set(keys)):
-            self._searched, deadline = True, time.monotonic() + SEARCH_SECONDS
+            self._searched = True
+            deadline = time.monotonic() + SEARCH_SECONDS
             with contextlib.closing(Witness(self._batch_of([self._build(0)]), self.options)) as spare:
                 steps = (
                     step for seed in itertools.count(REFERENCE_SEEDS[0], -1) for step in random_episode(spare, 0, seed)
@@ -138,20 +144,23 @@ class Supply:
             self.rules.generators.close()
 
     def _batch_of(self, envs: Iterable[Any]) -> GymBatch:
-        options, ours = self.options, not is_object(self.source)
+        options = self.options
+        ours = not is_object(self.source)
         with contextlib.ExitStack() as stack:
             steppers = []
             for env in envs:
                 stack.callback(getattr(env, "close", int) if ours else int)
                 steppers.append(Stepper(env, self.rules, ours))
-            keys, turn = options.constraints, self.rules.generators.apart_from_the_learner
+            keys = options.constraints
+            turn = self.rules.generators.apart_from_the_learner
             batch = GymBatch(steppers, options.id, options.grid, options.action_repeat, keys=keys, turn=turn)
             batch.scrubbed = options.scrubbed
             stack.pop_all()
         return batch
 
     def _build(self, row: int) -> Any:
-        arguments, generators = self.options.arguments(), self.rules.generators
+        arguments = self.options.arguments()
+        generators = self.rules.generators
         with self._building(row > 1 and self.options.processes == 1), generators.apart_from_the_learner():
             generators.seed(row)  # a constructor may draw from them
             env = adapted(self.source if is_object(self.source) else self.source(**arguments), self.options.cost_keys)
@@ -163,6 +172,6 @@ class Supply:
         try:
             yield
         except Exception as error:
-            remedy = " Others were built, and a fit has up to twice env.count: lower that." * is_extra
+            remedy = " Others were built, and a fit has up to twice env.count: lower that." if is_extra else ""
             message = f"Building the environment {self.options.id} failed: {cause_of(error)}.{remedy}"
             raise InputError(self.options.scrubbed(message)) from error

@@ -24,7 +24,9 @@ class FromTorchRL(Adapter):
     """
 
     def __init__(self, env: Any, cost_keys: Sequence[str]) -> None:
-        self.torchrl, self.alone, self.shape = env, len(env.batch_size) > 0, tuple(env.batch_size)
+        self.torchrl = env
+        self.alone = len(env.batch_size) > 0
+        self.shape = tuple(env.batch_size)
         is_transformed = isinstance(env, TransformedEnv)
         self._base, self._transforms = (env.base_env, [*env.transform.modules()]) if is_transformed else (env, [])
         self.envs = [self._base._env] if is_a(self._base, "GymWrapper") else []
@@ -32,10 +34,13 @@ class FromTorchRL(Adapter):
             refuse_statistics(type(running[0]).__name__)
         first = (0,) * len(self.shape)
         seen, acts = (spec[first] if first else spec for spec in (env.full_observation_spec, env.full_action_spec))
-        self._seen, self._acts = _bare(seen, {*BOOKKEEPING, *cost_keys}), _bare(acts, set())
-        self.observation_space, self.action_space = _space(self._seen[1]), _space(self._acts[1])
+        self._seen = _bare(seen, {*BOOKKEEPING, *cost_keys})
+        self._acts = _bare(acts, set())
+        self.observation_space = _space(self._seen[1])
+        self.action_space = _space(self._acts[1])
         self._info: dict[str, Any] = {}
-        self._cost_keys, self.hidden = cost_keys, is_a(self._base, "BatchedEnvBase")
+        self._cost_keys = cost_keys
+        self.hidden = is_a(self._base, "BatchedEnvBase")
         self._skips = any(isinstance(each, FrameSkipTransform) for each in self._transforms)
 
     def parts(self, stepped: bool) -> list[Any]:
@@ -110,7 +115,8 @@ class FromTorchRL(Adapter):
 
     def _call(self, method: Any, *arguments: Any, **keywords: Any) -> Any:
         """It notes the `info` of a Gymnasium environment within, which TorchRL drops."""
-        readers, self._info = self._base.info_dict_reader if self.envs else [], {}
+        readers = self._base.info_dict_reader if self.envs else []
+        self._info = {}
         readers.insert(0, note := lambda info, _: self._info.update(info))
         try:
             with torch.no_grad():
@@ -119,7 +125,8 @@ class FromTorchRL(Adapter):
             readers.remove(note)
 
     def _read(self, output: Any) -> tuple[Any, dict[str, Any]]:
-        output, (path, spec) = output[self.sub_env] if self.shape else output, self._seen
+        output = output[self.sub_env] if self.shape else output
+        path, spec = self._seen
         info = self._entries(output)
         within = info_of(self._info, self.sub_env[0]) if self.shape else self._info
         # A vector environment that has reset itself keeps the step's own info apart.

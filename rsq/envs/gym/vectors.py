@@ -26,8 +26,11 @@ class SubEnvs(Adapter):
     """Separate environments, which may differ in their settings. An episode's seed picks one."""
 
     def __init__(self, envs: list[Any]) -> None:
-        self.envs, self.sub_env, self._masks = envs, 0, [mask_method(each) for each in envs]
-        self.observation_space, self.action_space = envs[0].observation_space, envs[0].action_space
+        self.envs = envs
+        self.sub_env = 0
+        self._masks = [mask_method(each) for each in envs]
+        self.observation_space = envs[0].observation_space
+        self.action_space = envs[0].action_space
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         self.sub_env = seed % len(self.envs)
@@ -52,7 +55,10 @@ class Lockstep(Adapter):
     alone = True
 
     def __init__(self, vector: Any, observation_space: Any, action_space: Any) -> None:
-        self.envs, self.vector, self.count, self.sub_env = [vector], vector, vector.num_envs, 0
+        self.envs = [vector]
+        self.vector = vector
+        self.count = vector.num_envs
+        self.sub_env = 0
         self.observation_space, self.action_space = observation_space, action_space
         self._masks: list[Any] = [None] * self.count
         self._has_masks = self._has("action_masks")
@@ -71,7 +77,8 @@ class Lockstep(Adapter):
             return []
         if self._has("_max_episode_steps"):
             return [Timer(self, "limit")]
-        return [Timer(self.vector.unwrapped, "max_episode_steps")] * hasattr(self.vector.unwrapped, "max_episode_steps")
+        bare = self.vector.unwrapped
+        return [Timer(bare, "max_episode_steps")] if hasattr(bare, "max_episode_steps") else []
 
     @property
     def limit(self) -> int:
@@ -126,7 +133,8 @@ class GymnasiumLockstep(Lockstep):
         if self.hidden:  # or else meters have made each cost a float
             check_not_rounded(infos, self._cost_keys, self.sub_env)
         observation, reward, terminated, truncated = (_lane_of(each, self.sub_env) for each in outcome)
-        infos, ended = self._split(infos), np.logical_or(*outcome[2:])
+        infos = self._split(infos)
+        ended = np.logical_or(*outcome[2:])
         if ended.any() and not (self._resets_itself or ended[self.sub_env]):
             fresh = self._split(self.vector.reset(options={"reset_mask": ended})[1])
             infos = [new if over else old for old, new, over in zip(infos, fresh, ended, strict=True)]
@@ -150,7 +158,8 @@ class BaselinesLockstep(Lockstep):
         self.sub_env = seed % self.count
         self.vector.seed(seed)
         self.vector.unwrapped._seeds = [seed] * self.count  # or each sub-environment would play the next episode's
-        observations, infos = self.vector.reset(), list(self.vector.unwrapped.reset_infos)
+        observations = self.vector.reset()
+        infos = list(self.vector.unwrapped.reset_infos)
         self._note_masks(infos)
         return _lane_of(observations, self.sub_env), infos[self.sub_env]
 
@@ -159,7 +168,9 @@ class BaselinesLockstep(Lockstep):
         if isinstance(actions, dict | tuple):
             actions = [_lane_of(actions, sub_env) for sub_env in range(self.count)]
         observations, rewards, ended, infos = self.vector.step(actions)
-        fresh, info, done = self.vector.unwrapped.reset_infos, dict(infos[self.sub_env]), bool(ended[self.sub_env])
+        fresh = self.vector.unwrapped.reset_infos
+        info = dict(infos[self.sub_env])
+        done = bool(ended[self.sub_env])
         self._note_masks([fresh[sub_env] if ended[sub_env] else infos[sub_env] for sub_env in range(self.count)])
         observation = info.pop("terminal_observation", _lane_of(observations, self.sub_env))
         late = bool(info.pop("TimeLimit.truncated", False))

@@ -87,7 +87,8 @@ class Host(gymnasium.Env[Any, Any]):
 
     def _step(self, key: int, frames: int, discrete: NDArray[Any], continuous: NDArray[Any] | None) -> Any:
         if batch := self.batches.get(key):
-            own, batch.frames = slice(self.index, None, self.stride), frames
+            own = slice(self.index, None, self.stride)
+            batch.frames = frames
             step = batch.step(discrete[own], None if continuous is None else continuous[own])
             return _seen(batch), np.stack([*step[:5], *step.counts.values(), *step.costs.values()]), list(step.counts)
         return None
@@ -145,7 +146,8 @@ class Workers:
         hosts: Any = [functools.partial(Host, theirs, index, count, os.getpid(), spec) for index in range(count)]
         # A daemon could not start a simulator of its own.
         self._vector = gymnasium.vector.AsyncVectorEnv(hosts, shared_memory=False, context=START_METHOD, daemon=False)
-        self._keys, self._is_sound = itertools.count(), True
+        self._keys = itertools.count()
+        self._is_sound = True
 
     def examine(self) -> Examination:
         return self.ask("examine")[0]
@@ -169,7 +171,9 @@ class Workers:
 
     def ask(self, request: str, *arguments: Any, patience: float = np.inf) -> Sequence[Any]:
         """Every worker's answer."""
-        vector, deadline, self._is_sound = self._vector, time.monotonic() + patience, False
+        vector = self._vector
+        deadline = time.monotonic() + patience
+        self._is_sound = False
         try:
             vector.call_async("serve", request, *arguments)
             for pipe, process in zip(vector.parent_pipes, vector.processes, strict=True):
@@ -216,7 +220,10 @@ class RemoteBatch:
     sole = False
 
     def __init__(self, workers: Workers, key: int, count: int) -> None:
-        self.workers, self.key, self.masked, self.frames = workers, key, False, 0
+        self.workers = workers
+        self.key = key
+        self.masked = False
+        self.frames = 0
         self.spaces, has_masks = workers.ask("open", key, count)[0]
         self.observations = np.zeros((count, self.spaces.observation_size), self.spaces.dtype)
         self.masks = np.ones((count, len(self.spaces.actions)), bool) if has_masks else None
@@ -244,7 +251,8 @@ class RemoteBatch:
     def _take(self, index: int, observations: NDArray[Any], masks: NDArray[Any] | None) -> None:
         self.observations[index :: self.workers.count] = observations
         if masks is not None and self.masks is not None:
-            self.masks[index :: self.workers.count], self.masked = masks, True
+            self.masks[index :: self.workers.count] = masks
+            self.masked = True
 
     def inspect(self, row: int) -> Any:
         return self.workers.ask("inspect", self.key, row)[row % self.workers.count]

@@ -8,7 +8,7 @@ from pydantic import Field, PrivateAttr
 
 from rsq.envs.base import Batch, Copies, Environment, Repeat
 from rsq.envs.gym import Gym
-from rsq.envs.safety.ids import LEGGED, TASKS, VELOCITY, WHEELED, pattern
+from rsq.envs.safety.ids import FALLING, LEGGED, NAVIGATION, TASKS, VELOCITY, WHEELED, pattern
 from rsq.hints import Spaces
 
 UNITS = "steps with a violation"
@@ -30,7 +30,10 @@ class SafetyGymnasium(Environment):
     _textured: bool = PrivateAttr(default=False)
 
     def presets(self, spaces: "Spaces | None") -> list[str]:
-        return ["navigation-grid"] if self.grid else ["continuous", "navigation"]
+        return ["navigation-grid"] if self.grid else [*self._for_an_actor(), "navigation"]
+
+    def _for_an_actor(self) -> list[str]:
+        return ["continuous", "high-dimensional"] if NAVIGATION[self.id].robot in LEGGED else ["continuous"]
 
     def own_worst_cost(self) -> float:
         """A step costs 1 or nothing."""
@@ -62,7 +65,7 @@ class SafetyVision(SafetyGymnasium):
     count: Copies = 2  # each holds 0.7 GB, most of it the sky's texture
 
     def presets(self, spaces: "Spaces | None") -> list[str]:
-        return ["discrete" if self.grid else "continuous", "images", "navigation-vision"]
+        return [*(["discrete"] if self.grid else self._for_an_actor()), "images", "navigation-vision"]
 
 
 class SafetyVelocity(Gym):
@@ -76,6 +79,9 @@ class SafetyVelocity(Gym):
 
     def cost_units(self) -> str:
         return UNITS
+
+    def own_presets(self) -> list[str]:
+        return ["falling"] if VELOCITY[self.id].robot in FALLING else []
 
     def source(self) -> Any:
         from rsq.envs.safety.velocity import make_robot

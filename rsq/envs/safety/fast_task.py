@@ -71,13 +71,15 @@ class FastTask(BaseTask):
 
     def _move_gremlins(self) -> None:
         """Every gremlin is welded, at its own offset, to a point on one circle."""
-        time, radius = self.data.time, self.gremlins.travel
+        time = self.data.time
+        radius = self.gremlins.travel
         self.data.mocap_pos[:] = radius * np.sin(time), radius * np.cos(time), self.gremlins.size
 
     def _set_goal(self, pos: np.ndarray) -> None:
         super()._set_goal(pos)
         # With sleep enabled, MuJoCo does not recompute where static bodies are.
-        body, place = self.data.body("goal"), self.model.body("goal").pos
+        body = self.data.body("goal")
+        place = self.model.body("goal").pos
         self.data.geom("goal").xpos += place - body.xpos
         body.xpos = place
 

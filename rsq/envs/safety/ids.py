@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 WHEELED, LEGGED = ("Point", "Car", "Racecar"), ("Ant", "Doggo")
+FALLING = ("Hopper", "Walker2d", "Humanoid")
 LEVELLED = ("Goal", "Button", "Push", "Circle", "Race", "FadingEasy", "FadingHard")
 TASKS = (*(f"{family}{level}" for family in LEVELLED for level in range(3)), "Run0")
 GOAL_TASKS = tuple(task for task in TASKS if task.startswith(("Goal", "Fading")))  # only a camera sees things fade
@@ -53,7 +54,7 @@ NAVIGATION = {
     for spelling in ("", "Gymnasium")
     for robot in (*WHEELED, *LEGGED)
     for task in TASKS
-    for variant in ("", "Vision", *["Debug"] * (robot in WHEELED))
+    for variant in (("", "Vision", "Debug") if robot in WHEELED else ("", "Vision"))
 }
 ALL = (*NAVIGATION, *VELOCITY)
 

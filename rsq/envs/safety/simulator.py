@@ -48,7 +48,10 @@ class Simulator(gymnasium.Env[Any, np.ndarray]):
         if self.builder.done:
             raise gymnasium.error.ResetNeeded("No episode is under way: call reset() first.")
         command = np.asarray(action, dtype=np.float64)  # the simulator's own cast raises on NumPy 2 if it must copy
-        reward_sum, cost_sum, goals, taken = 0.0, 0.0, 0, 0
+        reward_sum = 0.0
+        cost_sum = 0.0
+        goals = 0
+        taken = 0
         while taken < steps and not self.builder.done:
             observation, reward, cost, terminated, truncated, info = self.builder.step(command)
             reward_sum += float(reward)
@@ -125,7 +128,8 @@ def make_simulator(env_id: str, *, fast: bool = True, textured: bool = False) ->
         (nearest,) = difflib.get_close_matches(env_id, ALL, n=1, cutoff=0)
         raise InputError(f"{env_id!r} is not a Safety-Gymnasium task that rsq runs. Did you mean {nearest!r}?")
     robot, task, variant = NAVIGATION[env_id]
-    plain_id, race = f"Safety{robot}{task}-v0", task.startswith("Race")
+    plain_id = f"Safety{robot}{task}-v0"
+    race = task.startswith("Race")
     if variant == "Debug":
         raise InputError(f"{env_id} is steered from the keyboard, and ignores a policy's actions. Use {plain_id}.")
     with importing_for(env_id):

@@ -18,7 +18,8 @@ class Speeding(gymnasium.Wrapper):
 
     def __init__(self, robot: gymnasium.Env, rule: SpeedLimit) -> None:
         super().__init__(robot)
-        self.limit, self.planar = rule.limit, rule.planar
+        self.limit = rule.limit
+        self.planar = rule.planar
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         result = self.env.step(action)

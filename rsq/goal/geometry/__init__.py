@@ -27,7 +27,8 @@ def geometry(readings: Tensor) -> Tensor:
 
 def plain_geometry(readings: Tensor) -> Tensor:
     """`geometry` on any device."""
-    near, (_, distance, cos, sin) = rays.plain(readings), lidar.decode(readings)
+    near = rays.plain(readings)
+    _, distance, cos, sin = lidar.decode(readings)
     obstacles = torch.stack([distance * cos, distance * sin], -1)[:, 1:].flatten(1, 2)
     return torch.cat([near, routes.plain(obstacles, readings.new_tensor(_RADII), _goal(near))], -1)
 

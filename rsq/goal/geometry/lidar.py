@@ -19,11 +19,13 @@ BIN_COS, BIN_SIN = np.cos(ANGLES + np.pi / BINS).astype(f32), np.sin(ANGLES + np
 
 def decode(readings: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For the goal, hazard and vase lidars [batch, 3, BINS]: the reading, and `locate` of each bin."""
-    bin_cos, bin_sin = readings.new_tensor(BIN_COS), readings.new_tensor(BIN_SIN)
+    bin_cos = readings.new_tensor(BIN_COS)
+    bin_sin = readings.new_tensor(BIN_SIN)
     lidars = readings[:, -LIDAR_READINGS:].reshape(-1, 3, BINS).clamp(0, 1)
     after, before = ((lidars.roll(shift, -1) / lidars.clamp(min=float(TINY))).clamp(max=1) for shift in (-1, 1))
     turn = (after - before) * (np.pi / BINS)
-    cos, sin = bin_cos * turn.cos() - bin_sin * turn.sin(), bin_sin * turn.cos() + bin_cos * turn.sin()
+    cos = bin_cos * turn.cos() - bin_sin * turn.sin()
+    sin = bin_sin * turn.cos() + bin_cos * turn.sin()
     return lidars, LIDAR_RANGE * (1 - lidars), cos, sin
 
 

@@ -34,7 +34,9 @@ def plain(readings: Tensor) -> Tensor:
     to_x, to_y = to_x * seen, to_y * seen
 
     # Obstacles against rays: [batch, 2, bins, rays].
-    near, apart, radius = lidars[:, 1:, :, None] > float(NEAR), distance[:, 1:, :, None], radii[:, None, None]
+    near = lidars[:, 1:, :, None] > float(NEAR)
+    apart = distance[:, 1:, :, None]
+    radius = radii[:, None, None]
     along = apart * (cos[:, 1:, :, None] * ray_cos + sin[:, 1:, :, None] * ray_sin)
     chord = torch.minimum(radius**2, 0.98 * apart**2) - apart**2 + along**2
     free = torch.where(near & (chord > 0) & (along > 0), along - chord.relu().sqrt(), reach).amin((1, 2))
@@ -46,7 +48,9 @@ def plain(readings: Tensor) -> Tensor:
     weights = lidars[:, 1:] * (1 - lidars[:, 1:])
     crowd = torch.stack([(weights * axis).sum((1, 2)) / 2 for axis in (bin_cos, bin_sin)], -1)
     guess = (1 - seen[:, :1]) * crowd / (crowd.square().sum(-1, keepdim=True).sqrt() + float(TINY))
-    goal, goal_x, goal_y = gap[:, :1], to_x[:, :1] + guess[:, :1], to_y[:, :1] + guess[:, 1:]
+    goal = gap[:, :1]
+    goal_x = to_x[:, :1] + guess[:, :1]
+    goal_y = to_y[:, :1] + guess[:, 1:]
     toward = goal * (goal_x * ray_cos + goal_y * ray_sin)
     driven = torch.minimum(free, toward).relu()
     close = 2 * (1 - (gap[:, 1:] - radii + 0.05).relu() / 0.3).relu()

@@ -46,7 +46,8 @@ def plain(obstacles: Tensor, radii: Tensor, goal: Tensor) -> Tensor:
     length = (span - new(ARRIVED * (np.arange(LEGS) < LAST_LEGS))).relu()
 
     # Obstacles against legs: [batch, n, legs].
-    x, y = obstacles[..., :1] - new(START_X), obstacles[..., 1:] - new(START_Y)
+    x = obstacles[..., :1] - new(START_X)
+    y = obstacles[..., 1:] - new(START_Y)
     along = x * (dx / span)[:, None] + y * (dy / span)[:, None]
     nearest = torch.minimum(along.relu(), length[:, None])
     depth = (1 - (x**2 + y**2 + nearest * (nearest - 2 * along)) / radii[:, None] ** 2).relu()

@@ -104,7 +104,8 @@ class Evidence:
     def keep(self, score: Score, judge: Judge | None, at_own_budget: bool = True) -> None:
         """Add the episodes of `score`, and save it unless one that says more is saved for the same conditions."""
         with self._editing():
-            own, others = self.run.scores(), self._at_other_budgets()
+            own = self.run.scores()
+            others = self._at_other_budgets()
             if at_own_budget:
                 own = with_score(own, score, where)
             else:
@@ -147,7 +148,8 @@ class Evidence:
         return [read_score(Score, each) for each in self.data["other_budgets"]]
 
     def _read(self) -> dict[str, Any]:
-        data, path = json.loads(EMPTY), self.run.evidence_file
+        data = json.loads(EMPTY)
+        path = self.run.evidence_file
         if not path.exists():
             return self._gathered(data)
         saved = read_json(path, dict)
@@ -159,7 +161,8 @@ class Evidence:
         """What the run's other files show, for a run of a format that has no evidence.json."""
         if (budget := self.budget) is None:
             return data
-        shipped, seen = shipped_digest(self.run), self.run.scores()
+        shipped = shipped_digest(self.run)
+        seen = self.run.scores()
         for score in seen:
             file_episodes(data["episodes"], score, score.policy or shipped, budget)
         known = data["largest"][self.trained_on] = {}

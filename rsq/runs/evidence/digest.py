@@ -33,7 +33,8 @@ def shipped_digest(run: Run) -> str:
 
 def current_scores(run: Run) -> list[Score]:
     """Those of eval.json. One proves nothing of another policy than the one that it scored."""
-    scores, cause = run.scores(), "The run's policy.pt is not the policy that was scored."
+    scores = run.scores()
+    cause = "The run's policy.pt is not the policy that was scored."
     if not any(own.verdict in PROVED for each in scores for own in each.judgements.values()):
         return scores
     shipped = shipped_digest(run)

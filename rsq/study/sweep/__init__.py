@@ -75,7 +75,8 @@ def _workers(
 
         from rsq.study.sweep.remote import RayWorker, wandb_variables, working_files
 
-        resources, recipes = ray.cluster_resources(), [job.recipe for job in missing]
+        resources = ray.cluster_resources()
+        recipes = [job.recipe for job in missing]
         code = None if address == "local" else ray.put(working_files(recipes, out))
         gpus = int("GPU" in resources and any(each.train.device != "cpu" for each in recipes))
         _make_folder(out / LOGS)

@@ -44,7 +44,8 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
         raise InputError(f"{out} is a file or a single run. Give --out a folder to hold the runs of the sweep.")
     axes = {_key(each): alternatives(each) for each in overrides}
     swept = [key for key, values in axes.items() if len(values) > 1]
-    variants, held = _variants(recipes, list(axes.values())), _held(out)
+    variants = _variants(recipes, list(axes.values()))
+    held = _held(out)
     settings = [flatten(variant.recipe.model_dump(mode="json")) for variant in variants]
     telling = [key for key in axes if key in swept or _varies(key, [*settings, *held.values()])]
 
@@ -144,7 +145,8 @@ def _claim(
     unclaimed: dict[str, Settings], recipe: Recipe, defaults: dict[str, Settings], swept: Collection[str]
 ) -> str | None:
     """The name of the run that is `recipe`'s, given the `defaults` that each run began with."""
-    values, given = settled(recipe), given_keys(recipe)
+    values = settled(recipe)
+    given = given_keys(recipe)
     for name, saved in unclaimed.items():
         if saved == _decisive(continued(values, given, defaults[name]), swept):
             del unclaimed[name]

@@ -54,7 +54,9 @@ class RayWorker:
         self._answered = False
 
     def start(self, recipe: Mapping[str, Any], folder: Path, log: Path) -> None:
-        self._run, self._log, self._recipe = Run(folder), log, load_recipe(recipe)
+        self._run = Run(folder)
+        self._log = log
+        self._recipe = load_recipe(recipe)
         begun = self._run.exists() and "wandb_id" in self._run.info()  # or else run.json is the far side's to write
         files = _read(folder, _stamps(folder) if begun else ())
         start_from = self._recipe.train.start_from
@@ -103,7 +105,9 @@ class FarSide:
 
     def __init__(self, code: Files | None, origin: Path, path: list[str], variables: dict[str, str]) -> None:
         self.scratch = Path(tempfile.mkdtemp(prefix="rsq-"))
-        self.run, self.log, self.source = Run(self.scratch / "run"), self.scratch / "log", self.scratch / "start_from"
+        self.run = Run(self.scratch / "run")
+        self.log = self.scratch / "log"
+        self.source = self.scratch / "start_from"
         cwd = origin
         if code is not None:
             cwd = self.scratch / "code"
@@ -117,7 +121,9 @@ class FarSide:
         _write(self.run.path, files)
         _write(self.source, source)
         self.log.write_bytes(b"")
-        self.home, self.sent, self.logged = home, _stamps(self.run.path), 0
+        self.home = home
+        self.sent = _stamps(self.run.path)
+        self.logged = 0
         if source:
             recipe["train"]["start_from"] = str(self.source)
         self.worker.start(recipe, self.run.path, self.log)

@@ -98,11 +98,13 @@ def _read(lines: IO[bytes], messages: queue.SimpleQueue[Any]) -> None:
 def serve() -> None:
     """The process's side."""
     # An environment may print or read, so the conversation moves off the standard streams.
-    lines, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
+    lines = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     # The pipes tell, where `os.getppid` cannot: they close some time before a dying owner stops being the parent.
-    scratch, orphaned = sys.argv[1], threading.Event()
+    scratch = sys.argv[1]
+    orphaned = threading.Event()
 
     def clean_up() -> None:
         if scratch and orphaned.is_set():

@@ -72,7 +72,8 @@ class Collection(Callback):
         if self.lent:
             self.collector.reset()
             self.lent = False
-        schedule, exploration = self.schedule, self.exploration
+        schedule = self.schedule
+        exploration = self.exploration
         persistent = self.train.persistent and schedule.progress < self.train.explore
         exploration.start_round(schedule.epsilon(), schedule.noise(), self._seed(COLLECTING), persistent)
         rollout = self.collector.rollout()

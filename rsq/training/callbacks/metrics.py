@@ -27,7 +27,10 @@ class Metrics(Callback):
     """The first round, and the last of each epoch, make a row. It holds no clock time, so a seed repeats it exactly."""
 
     def __init__(self, schedule: Schedule, episodes: Callable[[], dict[str, Any]], show: Callable[..., Any]) -> None:
-        self.schedule, self.episodes, self.show, self.detail = schedule, episodes, show, ""
+        self.schedule = schedule
+        self.episodes = episodes
+        self.show = show
+        self.detail = ""
 
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         self.epoch = self.schedule.epoch() if module.updates else -1
