@@ -1,4 +1,4 @@
-"""The table of docs/budget.md that says what each ingredient is worth."""
+"""The table of docs/results.md that says what each ingredient is worth."""
 
 from pathlib import Path
 

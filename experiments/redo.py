@@ -1,4 +1,4 @@
-"""Redo the paper's experiments, and write the tables and figures of docs/paper.md, budget.md and verdict.md."""
+"""Redo the paper's experiments, and write the tables and figures of docs/paper.md, results.md, method.md and verdict.md."""
 
 import argparse
 import sys
@@ -7,6 +7,7 @@ from pathlib import Path
 import accuracy
 import ingredients
 import report
+import rules
 import sweeps
 import tails
 import theorem
@@ -19,7 +20,9 @@ from rsq.system.cpu import cores, one_thread
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 SWEEPS = {each.__name__: each for each in (sweeps.published, sweeps.simulator, sweeps.estimators, sweeps.ablations)}
-WRITERS = {each.__name__: each.run for each in (report, ingredients, weights, accuracy, tails, theorem, verdicts)}
+WRITERS = {
+    each.__name__: each.run for each in (report, ingredients, rules, weights, accuracy, tails, theorem, verdicts)
+}
 PARTS = [*SWEEPS, *WRITERS]
 
 

@@ -1,4 +1,4 @@
-"""The long training behind docs/paper.md and docs/budget.md. Each function does only what `out` still lacks."""
+"""The long training behind docs/paper.md and docs/results.md. Each function does only what `out` still lacks."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -6,3 +6,4 @@ train:
   frames_per_update: {least: 4}
   buffer: {values: 250_000_000, least: 2000, most: 100_000}
   batch: 64
+  multistep: 1 # longer returns add later steps' noise, which a convolution is slow to average out

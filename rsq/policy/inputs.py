@@ -152,7 +152,7 @@ class Inputs(nn.Module):
         return states[:, self.seen :].unflatten(1, (self.depth, -1))
 
     def _pieces(self, observations: Tensor) -> Tensor:
-        """A piecewise-linear encoding (Gorishniy et al., 2022), which tells rare values apart.
+        """A piecewise-linear encoding, which tells rare values apart.
 
         Each piece is zero toward the value's median, and rises between two knots.
         """
