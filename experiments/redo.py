@@ -1,4 +1,4 @@
-"""Redo the paper's experiments, and write the tables and figures of docs/paper.md, results.md, method.md and verdict.md."""
+"""Redo the experiments behind the tables and figures in docs/."""
 
 import argparse
 import sys
