@@ -56,7 +56,7 @@ def qr_dqn(repeat):
     start = time.perf_counter()
     model.learn(frames)
     theirs = frames / (time.perf_counter() - start)
-    return fit("paper/rho095", "env.id=arena", "train.threads=1", f"seed={repeat}")[1], theirs
+    return fit("paper/rho095", "env.id=arena", "train.frames=1e5", "train.threads=1", f"seed={repeat}")[1], theirs
 
 
 def update(repeat):
