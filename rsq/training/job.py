@@ -11,6 +11,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rsq.console.progress import progress
 from rsq.envs import Environment, Gym
+from rsq.envs.spaces import Spaces
 from rsq.envs.witness import Witness
 from rsq.errors import say
 from rsq.evaluation import validating
@@ -51,12 +52,10 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
     with one_thread(), torch.random.fork_rng(devices=[]), quiet_libraries(), contextlib.ExitStack() as stack:
         # Building the parts checks the recipe against the environment and the machine, and writes nothing.
         device = find_device(recipe.train.device)
-        recipe, env = _open_environment(recipe, run, stack)
+        recipe, env, spaces = _open_environment(recipe, run, stack)
         train = recipe.train
         is_new = not run.has_checkpoint()
 
-        with contextlib.closing(env.make(1)) as one:
-            spaces = one.spaces
         torch.manual_seed(recipe.seed)
         agent = Agent(spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)
         if train.start_from and is_new:
@@ -140,18 +139,19 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         checkpoints.write(without="" if train.keep_replay else "replay", kept=1)
 
 
-def _open_environment(recipe: Recipe, run: Run, stack: contextlib.ExitStack) -> tuple[Recipe, Environment]:
-    """The recipe with every value resolved, and its environment, which `stack` closes.
+def _open_environment(recipe: Recipe, run: Run, stack: contextlib.ExitStack) -> tuple[Recipe, Environment, Spaces]:
+    """The recipe with every value resolved, its environment, which `stack` closes, and that one's spaces.
 
     A run that has begun goes on with the defaults that it began with. One that starts from another has its shape.
     """
     own = run.defaults() or inherited_shape(recipe.train.start_from)
     env = stack.enter_context(filled(recipe, own).env.costing(constraints_of(recipe.loss)).opened())
+    with contextlib.closing(env.make(1)) as one:
+        spaces = one.spaces
     if env.presets(None) is None:
-        with contextlib.closing(env.make(1)) as one:
-            recipe = with_presets(recipe, one.spaces)
+        recipe = with_presets(recipe, spaces)
     recipe = filled(recipe, own)
-    return recipe, env.model_copy(update={"count": min(env.count, recipe.env.count)})
+    return recipe, env.model_copy(update={"count": min(env.count, recipe.env.count)}), spaces
 
 
 def _say_what_has_changed(run: Run, agent: Agent) -> None:
