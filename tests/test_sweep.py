@@ -381,3 +381,10 @@ def test_the_documented_wandb_sweep_drives_fit(tmp_path):
     *_, command, name, macro = config["command"]
     recipe = load_recipe(name, create_sweep_command_args({"args": trial})[macro.strip("${}")])
     assert (command, recipe.train.learning_rate, recipe.estimator.name) == ("fit", 0.003, "gaussian")
+
+
+def test_ray_brings_back_the_recipe_of_a_run_that_was_given_every_key(command):
+    words = ["env.id=CartPole-v1", "train.frames=60", "train.batch=8", "eval.episodes=0", "wandb.mode=disabled"]
+    Path("whole.yaml").write_text(command("check", "qr", *words).out)
+    assert command("sweep", "whole.yaml", "--out", "out", "--ray", "local").code == 0
+    assert Run("out/whole_seed=0").settings()["train"]["batch"] == 8

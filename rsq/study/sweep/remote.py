@@ -36,7 +36,7 @@ class News(NamedTuple):
     files: Files
     log: bytes
     ending: Ending | None
-    defaults: Mapping[str, Any] = {}
+    defaults: Mapping[str, Any] | None = None
     """Those that the run began with, which may depend on an environment that only the far side can build."""
 
 
@@ -75,7 +75,7 @@ class RayWorker:
         except ray.exceptions.RayError as error:
             cause = textwrap.shorten(str(error).strip().rpartition("\n")[2], 160)
             news = News({}, f"{error}\n".encode(), Ending(f"Ray lost its worker: {cause}", killed=True))
-        if news.defaults:
+        if news.defaults is not None:
             self._run.keep_recipe(filled(self._recipe, news.defaults))
         _write(self._run.path, news.files)
         with self._log.open("ab") as file:
@@ -136,7 +136,7 @@ class FarSide:
         files = _read(self.run.path, (name for name in changed if ending or not name.startswith("wandb/")))
         if not ending and self.run.finished():  # at home, it counts as finished only once all of it has arrived
             files = {}
-        defaults = self.run.defaults() if "run.json" in files else {}
+        defaults = self.run.defaults() if "run.json" in files and self.run.recipe_file.exists() else None
         self.sent |= {name: stamps.get(name) for name in files}
         with self.log.open("rb") as file:
             file.seek(self.logged)
