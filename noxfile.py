@@ -62,7 +62,7 @@ def lowest(session: nox.Session) -> None:
     """In an environment of its own, the declared lower bounds fit, export, compare and sweep."""
     project = nox.project.load_toml("pyproject.toml")["project"]
     extras = project["optional-dependencies"]
-    declared = [*project["dependencies"], *extras["safety"], *extras["ray"], *extras["export"]]
+    declared = [*project["dependencies"], *extras["safety"], *extras["ray"]]
     session.install("torch==2.13.0")
     session.install(".", *(re.sub(r">=([\d.]+).*", r"==\1", each) for each in declared))
     session.install("--no-deps", "safety-gymnasium==1.0.0")

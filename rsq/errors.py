@@ -25,6 +25,14 @@ class EnvironmentFailed(InputError):
     """The environment raised, or returned something that does not fit its spaces."""
 
 
+class WorstCostPassed(EnvironmentFailed):
+    """An episode has cost more than the user said that any could."""
+
+
+class ControllerFailed(EnvironmentFailed):
+    """A user's controller raised, or gave an action that the environment does not take."""
+
+
 class WriteFailed(RsqError):
     """A file could not be written. What it held before is untouched."""
 

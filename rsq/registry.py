@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
 from rsq.errors import InputError
+from rsq.system.leniency import drop_error_filters
 
 BUNDLED = "rsq.goal"  # it registers its parts as any other package would
 
@@ -85,6 +86,7 @@ def import_user_module(name: str) -> ModuleType:
     importlib.invalidate_caches()
     try:
         module = importlib.import_module(name)
+        drop_error_filters()
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
             raise InputError(f"No module {name!r} in {folder} or among the installed packages.") from None

@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 import torch
 from torchrl.envs import check_env_specs
+from toys import plain_agent
 
 from rsq.envs import environments
 from rsq.envs.base import IDLE
-from rsq.features import features
 from rsq.goal.arena import physics
-from rsq.policy.inputs import Inputs
 from rsq.training.environment import BatchEnv
 
 SNAPSHOTS = json.loads((Path(__file__).parent / "data" / "car_goal2_snapshots.json").read_text())
@@ -111,7 +110,7 @@ def test_the_time_limit_truncates_in_the_middle_of_a_held_action():
 
 def test_it_is_a_torchrl_environment():
     batch = arena(4, steps=5)
-    env = BatchEnv(batch, 0, Inputs(batch.spaces, features.make("raw"), 0, False))
+    env = BatchEnv(batch, 0, plain_agent(batch.spaces))
     check_env_specs(env)
     rollout = env.rollout(12, break_when_any_done=False)
     assert rollout["next", "truncated"].sum() == 8

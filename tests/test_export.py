@@ -55,4 +55,6 @@ def test_nested_observations_and_a_users_own_estimator(command):
     observations = [space.sample() for _ in range(COUNT)]
     inputs = {f"observation.{key}": [each[key] for each in observations] for key in ("image", "dials", "flags")}
     inputs |= {f"observation.pair.{index}": [each["pair"][index] for each in observations] for index in (0, 1)}
-    assert_agree(model.run(None, {name: np.array(values) for name, values in inputs.items()}), policy, observations)
+    assert_agree(
+        model.run(["action", "risk"], {name: np.array(values) for name, values in inputs.items()}), policy, observations
+    )

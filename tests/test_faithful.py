@@ -11,7 +11,6 @@ import sys
 import threading
 from fractions import Fraction
 from pathlib import Path
-from types import SimpleNamespace
 
 import gymnasium as gym
 import habits
@@ -27,27 +26,23 @@ from rsq.envs import environments
 from rsq.envs.gym import id_of
 from rsq.envs.witness import Witness
 from rsq.errors import EnvironmentFailed
+from rsq.evaluation.drivers import AtRandom
 from rsq.evaluation.episodes import play
 from rsq.evaluation.places import place_of
-from rsq.policy.memory import Memory
 from rsq.runs.folder import Run
 
 pytestmark = pytest.mark.usefixtures("command")
 SEEDS = np.arange(100, 112)
 
 
-class Eager:
-    """An agent that takes the last action that is allowed."""
+class Eager(AtRandom):
+    """A driver that takes the last action that is allowed."""
 
-    weight, inputs = torch.zeros(1), SimpleNamespace(blank_memory=lambda count: Memory())
-
-    def __init__(self, spaces, constraints):
-        self.spaces, self.constraints = spaces, constraints
-
-    def act(self, readings, history, weights, masks):
-        ranks = torch.arange(1, len(self.spaces.actions) + 1).expand(len(readings), -1)
-        axes = torch.full((len(readings), self.spaces.actions.dimensions), 0.5)
-        return (ranks if masks is None else ranks * masks).argmax(-1), axes, history
+    def act(self, rows, episodes):
+        actions = self.batch.spaces.actions
+        ranks = np.arange(1, len(actions) + 1) * np.ones((len(rows), 1))
+        continuous = np.full((len(rows), actions.dimensions), 0.5, np.float32)
+        return (ranks if self.batch.masks is None else ranks * self.batch.masks[rows]).argmax(-1), continuous
 
 
 @contextlib.contextmanager
@@ -58,10 +53,10 @@ def opened(env, keys=(), **options):
         yield world, Witness(batch, world)
 
 
-def played(env, seeds=SEEDS, keys=(), weights=None, **options):
+def played(env, seeds=SEEDS, keys=(), driver=Eager, **options):
     """The episodes as lists, the facts, and the number of copies."""
     with opened(env, keys, **options) as (world, batch):
-        episodes = play(Eager(batch.spaces, keys), batch, seeds, lambda *_: None, weights)
+        episodes = play(driver(batch, 0), batch, seeds, keys)
         return (
             {name: each.tolist() for name, each in episodes.items()}
             | world.facts(batch.batch)
@@ -239,7 +234,7 @@ def test_wrappers_see_time_run_out(env, max_steps, frames, window):
 
 def test_a_wrapper_is_built_for_the_limit_that_holds():
     with opened("habits:Clocked-v0", max_steps=5) as (_, batch):
-        assert batch.batch._batch.envs[0].observation_space.high[-1] == 5
+        assert batch.batch.batch.envs[0].observation_space.high[-1] == 5
 
 
 def test_max_steps_counts_the_steps_outside_a_frame_skip():
@@ -374,7 +369,7 @@ def test_several_costs():
     found = played(habits.TwoCosts, keys=("heat", "wear"))
     assert [set(found[name]) for name in ("cost.heat", "cost.wear", "cost")] == [{5}, {20}, {25}]
     with pytest.raises(rsq.InputError, match=r"never reported 'waer'.*reported 'heat', 'wear'"):
-        opened(habits.TwoCosts, ("heat", "waer")).__enter__()
+        rsq.fit("rho095", ["loss.budget={heat: 1, waer: 1}"], "run", env=habits.TwoCosts)
     with pytest.raises(rsq.InputError, match=r"never reported 'smoke'.*reported 'heat', 'wear'"):
         played(habits.TwoCosts, keys=("heat", "smoke"))
 
@@ -386,9 +381,9 @@ def test_an_episode_above_the_worst_cost_is_an_error():
 
 
 @pytest.mark.parametrize("env", [Doors, lambda: gym.wrappers.TimeLimit(DoorsByMethod(), 9)], ids=["info", "method"])
-@pytest.mark.parametrize("weight", [0, np.nan])
-def test_masks_hold_in_greedy_and_random_play_and_end_a_held_action(env, weight):
-    found = played(env, weights=np.full(len(SEEDS), weight), action_repeat=3)
+@pytest.mark.parametrize("driver", [Eager, AtRandom])
+def test_masks_hold_in_greedy_and_random_play_and_end_a_held_action(env, driver):
+    found = played(env, driver=driver, action_repeat=3)
     np.testing.assert_allclose(found["cost"], by_hand(Chancy())[1])
 
 

@@ -52,7 +52,7 @@ def exported(command, observations, *flags):
     arrays = {"observation": np.array(observations)}
     if observations is PATIENTS:
         arrays = {f"observation.{key}": np.array([each[key] for each in PATIENTS]) for key in PATIENTS[0]}
-    actions, risks = onnxruntime.InferenceSession("policy.onnx").run(None, arrays)
+    actions, risks = onnxruntime.InferenceSession("policy.onnx").run(["action", "risk"], arrays)
     return list(zip(actions.tolist(), risks.tolist(), strict=True))
 
 

@@ -132,7 +132,7 @@ def test_one_run_serves_every_budget(command, run, budget, arm):
 def test_it_exports_at_another_budget_without_the_environment(command, run):
     run.recipe_file.write_text(run.recipe_file.read_text().replace("toys:", "gone:"))
     assert command("export", "run", "--budget", "2", "--out", "policy.onnx").code == 0
-    action, _ = onnxruntime.InferenceSession("policy.onnx").run(None, {"observation": np.zeros(1, np.int64)})
+    (action,) = onnxruntime.InferenceSession("policy.onnx").run(["action"], {"observation": np.zeros(1, np.int64)})
     assert action.tolist() == [2]
 
 
@@ -152,7 +152,10 @@ def test_a_budget_that_is_no_budget_is_refused(run, budget):
 def test_the_command_prints_and_plots_it(command, run):
     points = json.loads(command("frontier", "run", "--json").out)
     assert (
-        all(each.keys() == {"weight", *scores_of(run)[0]} - {"distinct", "repeats", "played"} for each in points)
+        all(
+            each.keys() == {"weight", "assured", *scores_of(run)[0]} - {"distinct", "repeats", "played"}
+            for each in points
+        )
         and points[0]["weight"] == 0
     )
     found = [(each["return_mean"], each["budget"]["risk"]) for each in points]
@@ -243,6 +246,9 @@ def test_the_survey_finds_a_gain_that_lies_just_before_the_budget_falls(trained,
 
         def circumstances(self):
             return Circumstances(env="Cliff")
+
+        def at_random(self, count):
+            return {"return": np.zeros(count)}
 
         def __call__(self, numbers, weights, show=None):
             levels = (STEPS * level_of(weights[:, 0])).round().numpy()

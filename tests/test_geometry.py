@@ -7,7 +7,7 @@ from test_arena import FAR, SNAPSHOTS, STAY, arena, hold, posed
 
 from rsq.goal.geometry import geometry, plain_geometry, rays
 from rsq.goal.scenes import true_detours
-from rsq.policy.agent import Agent, Senses
+from rsq.policy.agent import Agent, Senses, Signals
 from rsq.recipe import load_recipe
 
 HIDDEN, DETOUR = rays.GOAL + 5, -1
@@ -63,4 +63,4 @@ def test_a_policy_with_geometry_never_stands_still(features, stands):
     recipe = load_recipe("qr")
     agent = Agent(arena().spaces, Senses(features, True, 0, 4), recipe.network, recipe.loss, recipe.estimator)
     agent.network.bias.data.view(9, -1)[STAY] = -1000
-    assert (agent(torch.zeros(1, 72))[0].item() == STAY) == stands
+    assert (agent(Signals(torch.zeros(1, 72)))[0].item() == STAY) == stands

@@ -177,15 +177,17 @@ def test_each_constraint_has_its_own_risk_and_weight():
     assert agent.constraints == ("heat", "noise") and policy(0) == 3
     assert policy.risk(0) == {"heat": pytest.approx(100, rel=0.2), "noise": pytest.approx(0, abs=0.2)}
     weights = torch.tensor([[0.0, 0], [3, 0], [3, 3]])
-    assert agent(torch.zeros(3, 1), None, weights).action.tolist() == [3, 2, 1]
+    assert agent.greedy({"observation": torch.zeros(3, 1)}, weights)[0].tolist() == [3, 2, 1]
 
 
 def test_a_mask_holds_in_exploration_targets_and_the_policy():
     """The best first berth is worth 10 and then 1.5. If targets ignored the mask, they could reach 20."""
     run = fit(Berths, *SMALL, "train.frames=1500", "train.gamma=1", "train.multistep=1", recipe="avi")
     agent, policy = load_agent(run), rsq.load_policy(run.path)
-    values = -agent.network(agent.encode(torch.zeros(1, 1), agent.weight[None])).means(0) * agent.units[0]
-    assert values[0].tolist() == pytest.approx([2.5, 3.5, 11.5], abs=0.3)
+    values = (
+        -agent.network(agent.encode({"observation": torch.zeros(1, 1)}, agent.weight[None])).means(0) * agent.units[0]
+    )
+    assert (values[0] - agent.centre).tolist() == pytest.approx([2.5, 3.5, 11.5], abs=0.3)
     assert [policy(0, mask=mask) for mask in ([1, 1, 1], [1, 1, 0], [True, False, False])] == [2, 1, 0]
     with pytest.raises(rsq.InputError, match="allows nothing"):
         policy(0, mask=[0, 0, 0])

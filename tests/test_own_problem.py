@@ -57,7 +57,7 @@ def test_an_environment_from_python(env, command):
         ("CartPol-v1", "Did you mean 'CartPole-v1'"),
         ("absent:Env-v0", "No module 'absent'"),
         (lambda: Noise(actions=spaces.Box(-np.inf, 1, (1,))), "unbounded.*finite low and high"),
-        (lambda: Noise(actions=spaces.MultiDiscrete([3] * 8)), "6,561 actions.*limit is 1,024"),
+        (lambda: Noise(actions=spaces.Discrete(6561)), "6,561 actions.*limit is 1,024"),
         (lambda: Noise(spaces.Text(5)), "not supported.*TransformObservation"),
         (lambda: Noise(spaces.Discrete(10**6)), "1,000,000 inputs"),
     ],
@@ -111,21 +111,21 @@ def test_an_endless_environment_is_scored_in_windows():
     assert all(math.isfinite(value) for row in run.metrics() for value in row.values())
 
 
-@pytest.mark.parametrize(("key", "cost"), [("cost", 0), ("harm", 20)])
-def test_the_cost_key(command, key, cost):
+def test_the_cost_key(command):
     result = command(
         "fit",
         "rho095",
         "env.id=toys:Noise-v0",
         "loss.budget=20",
         "env.kwargs.key=harm",
-        f"env.cost_key={key}",
+        "env.cost_key=harm",
         *TINY,
         "--out",
         "run",
     )
-    assert scores_of(Run("run"))[0]["cost_mean"] == cost
-    assert bool(re.search("never saw a cost.*env.cost_key", result.err)) == (not cost)
+    assert scores_of(Run("run"))[0]["cost_mean"] == 20 and "never saw a cost" not in result.err
+    words = "env.id=toys:Noise-v0", "loss.budget=null", "env.kwargs.key=harm"
+    assert re.search("never saw a cost.*env.cost_key", command("fit", "rho095", *words, *TINY).err)
 
 
 @pytest.mark.parametrize(

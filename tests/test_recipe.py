@@ -239,6 +239,7 @@ values = scalars | st.lists(scalars, max_size=3) | st.dictionaries(st.text(max_s
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.dictionaries(st.text(max_size=4), values, max_size=4))
+@example({"": None, "A¿": None})
 @example({"a.b": [".5e3", "1_0", "Null", "a:", "a:b", "a: b", "a\t#b", '"\\', "\x85", 1e-5, 1e22, {"x": []}]})
 def test_any_plain_data_survives_a_dump(kwargs):
     recipe = load_recipe({"env": {"id": "CartPole-v1", "kwargs": kwargs}})

@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from hypothesis import given, settings
@@ -15,6 +16,7 @@ from scipy import stats
 
 from rsq import risk
 from rsq.errors import InputError
+from rsq.policy.tracing import to_onnx
 
 NAMES = ["empirical", "gaussian", "kde"]
 REFERENCE = json.loads((Path(__file__).parent / "data" / "risk_reference.json").read_text())
@@ -201,19 +203,18 @@ def test_an_override_is_checked_and_replaces_the_parents_kernel():
 
 @pytest.mark.filterwarnings("ignore")
 def test_onnx_matches_the_kernels():
-    onnxruntime = pytest.importorskip("onnxruntime")
-
     class Risks(torch.nn.Module):
-        def forward(self, atoms):
-            return torch.stack([each.cvar_of_atoms(atoms, 0.9) for each in (*map(risk.make, NAMES), Midrange())])
+        def forward(self, arrays):
+            estimators = *map(risk.make, NAMES), Midrange()
+            return (torch.stack([each.cvar_of_atoms(arrays[0], 0.9) for each in estimators], -1),)
 
     atoms = torch.cat([awkward_atoms(16, rows=900), torch.ones(100, 16)]).reshape(-1, 10, 16)
-    program = torch.onnx.export(Risks().eval(), (atoms[:2],), dynamo=True, dynamic_shapes=[{0: "batch"}], verbose=False)
+    model = to_onnx(Risks(), {"atoms": atoms[:2]}, ["risks"], 13)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString(), options)
+    session = onnxruntime.InferenceSession(model.SerializeToString(), options)
     exported = torch.from_numpy(session.run(None, {"atoms": atoms.numpy()})[0])
-    assert ((exported - Risks()(atoms)).abs() <= 4e-6 * atoms.abs().amax(-1)).all()
+    assert ((exported - Risks()([atoms])[0]).abs() <= 4e-6 * atoms.abs().amax(-1, keepdim=True)).all()
 
 
 def test_off_the_cpu_the_kde_takes_the_kernels_few_steps():

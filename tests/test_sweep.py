@@ -21,10 +21,11 @@ import rsq
 from rsq.cli import main
 from rsq.errors import InputError
 from rsq.recipe import load_recipe, read_yaml
+from rsq.recipe.alternatives import alternatives
 from rsq.runs.folder import Run
 from rsq.study.sweep import sweep
 from rsq.study.sweep.cluster import connected
-from rsq.study.sweep.plan import alternatives, plan
+from rsq.study.sweep.plan import plan
 from rsq.study.sweep.worker import GRACE_SECONDS, Worker
 
 MANUAL = Path(__file__).parents[1] / "docs" / "compare.md"

@@ -11,12 +11,13 @@ from toys import QUICK, scores_of
 import rsq
 from rsq.losses.risk_weight import level_of, weight_at
 from rsq.policy import load_agent
+from rsq.policy.agent import Signals
 from rsq.recipe.model import Train
 from rsq.runs.folder import Run
 from rsq.training.calibration import cost_units
+from rsq.training.points import Points
 from rsq.training.replay import ANY_WEIGHT, transitions
 from rsq.training.schedule import Schedule
-from rsq.training.weights import RiskWeights
 
 SMALL = [*QUICK, "eval.episodes=0", "train.gamma=0.5", "network.hidden=16", "network.quantiles=4"]
 EVERY_FRAME = [*SMALL, "train.frames=600", "train.frames_per_update=1"]
@@ -57,9 +58,11 @@ def quantiles(run):
     """[heads, quantiles] in the environment's units, for the greedy action in state 0."""
     agent = load_agent(Run.open(run))
     with torch.no_grad():
-        outputs = agent.network(agent.encode(torch.zeros(1, 1), agent.weight[None]))
+        outputs = agent.network(agent.encode({"observation": torch.zeros(1, 1)}, agent.weight[None]))
         (chosen,) = outputs.of(agent.choose(outputs, agent.weight[None])[0])
-    return (chosen * agent.units[: len(chosen), None]).tolist()
+    values = chosen * agent.units[: len(chosen), None]
+    values[0] += agent.centre
+    return values.tolist()
 
 
 def weights(run):
@@ -166,7 +169,7 @@ def test_the_seed_beta_and_the_estimator_each_change_the_policy(arena_run, tmp_p
     batch = rsq.envs.environments.make("arena").make(500)
     batch.reset(range(500), range(500))
     runs = arena_run, rsq.fit("rho095", [*ARENA, change], tmp_path)
-    first, second = (load_agent(Run.open(run))(torch.from_numpy(batch.observations))[0] for run in runs)
+    first, second = (load_agent(Run.open(run))(Signals(torch.from_numpy(batch.observations)))[0] for run in runs)
     assert (first != second).float().mean() > 0.02
 
 
@@ -226,7 +229,7 @@ def test_a_focus_keeps_near_the_agents_weight_and_opens_lower_ones_as_training_c
     agent, train = load_agent(Run.open(arena_run)), Train(frames=1000, frames_per_update=10, focus=0.8)
     agent.weight.copy_(weight_at(torch.tensor([0.4])))
     schedule = Schedule(train, 8, 1, 0, True)
-    weights, draws = RiskWeights(agent, schedule, train), torch.linspace(0, 1, 1000)[:, None]
+    weights, draws = Points(agent, schedule, train), torch.linspace(0, 1, 1000)[:, None]
     schedule.frames = 500
     levels = level_of(weights(draws))
     assert levels.min() == pytest.approx(0.3) and levels.max() > 0.99 and (levels < 0.501).float().mean() > 0.8

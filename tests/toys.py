@@ -70,3 +70,12 @@ gym.register("Nested-v0", nested, max_episode_steps=10)
 def scores_of(run):
     """As `rsq eval --json` gives them."""
     return [score.to_data() for score in run.scores()]
+
+
+def plain_agent(spaces):
+    """An untrained one, which takes observations as they are."""
+    from rsq.policy.agent import Agent, Senses
+    from rsq.recipe import load_recipe
+
+    recipe = load_recipe("qr")
+    return Agent(spaces, Senses("raw", False, 0, 1), recipe.network, recipe.loss, recipe.estimator)

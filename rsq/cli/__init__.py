@@ -9,8 +9,10 @@ from collections.abc import Sequence
 import rsq
 from rsq.cli import recipes, runs, studies
 from rsq.errors import Interrupted, RsqError, say
+from rsq.system.leniency import lenient
 
 
+@lenient()
 def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -1,13 +1,15 @@
 """The commands over many runs: sweep and compare."""
 
+import contextlib
 import json
 import os
 import shlex
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from rsq.cli.arguments import add_command
+from rsq.cli.arguments import add_command, add_trust
 from rsq.errors import InputError, RsqError, say
 
 
@@ -20,7 +22,10 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--ray", metavar="ADDRESS|local", help="train on a Ray cluster, or on one started here")
 
     parser = add_command(commands, "compare", compare)
-    parser.add_argument("paths", nargs="+", metavar="RUN_OR_FOLDER", help="runs, or folders that hold runs")
+    parser.add_argument(
+        "paths", nargs="+", metavar="RUN_OR_FOLDER", help="runs, folders of runs, or controllers as module:name"
+    )
+    add_trust(parser)
     parser.add_argument("--html", type=Path, metavar="FILE", help="write one page with the table and figures")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write the table")
     parser.add_argument("--json", action="store_true", help="print the rows as a JSON list")
@@ -50,7 +55,8 @@ def compare(options: Namespace) -> None:
     outputs = [path for path in (options.csv, options.html) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise InputError(f"--csv and --html both name {options.csv}. Give each a file of its own.")
-    comparison = compare(options.paths)
+    with contextlib.redirect_stdout(sys.stderr):  # an environment or a controller may print
+        comparison = compare(options.paths, options.trust)
     for path in outputs:
         for run in comparison.runs:
             run.check_output(path)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rsq.errors import InputError
 
 MAX_DISCRETE, MAX_DIMENSIONS = 1024, 1024
+ROUNDING = 1e-5  # of a dimension's range, by which a command may lie outside it
 FEW = 32  # combinations. A Box of whole numbers that has more gets an actor, whose commands are rounded
 
 
@@ -34,13 +35,15 @@ class Actions:
     """An action is a discrete one, which is a row of `table` [actions, entries], and `continuous` values from -1 to 1.
 
     The row fills the listed `parts`. The continuous values fill the free ones, within `limits` [2, dimensions].
-    `nesting` is the action's dicts and tuples, with the index of a part in place of each array.
+    `nesting` is the action's dicts and tuples, with the index of a part in place of each array. `ordered` flags the
+    table's entries that come from a Box, in which neighbouring values have like effects.
     """
 
     parts: tuple[Part, ...]
     table: NDArray[np.float64]
     limits: NDArray[np.float64]
     nesting: Any = 0
+    ordered: tuple[bool, ...] = ()
 
     @classmethod
     def of(cls, space: Space[Any], grid: int | None) -> Self:
@@ -50,19 +53,23 @@ class Actions:
         free: list[Any] = []
         nesting = _nesting(space, "action", found)
         parts = []
+        ordered: list[bool] = []
+        discrete = [each for _, each in found if not isinstance(each, spaces.Box)]
+        too_many = math.prod(count for each in discrete for _, _, count in _entries(each, grid)) > MAX_DISCRETE
         for name, each in found:
             entries = _entries(each, grid)
             whole = np.dtype(each.dtype).kind != "f"
             many = not whole or math.prod(count for _, _, count in entries) > FEW
-            is_free = isinstance(each, spaces.Box) and grid is None and many
+            is_vector = isinstance(each, spaces.MultiDiscrete | spaces.MultiBinary)
+            is_free = grid is None and ((isinstance(each, spaces.Box) and many) or (is_vector and too_many))
             parts.append(Part(name, tuple(each.shape or ()), np.dtype(each.dtype).name, is_free))
             (free if is_free else listed).extend((*entry, whole) for entry in entries)
+            ordered += [] if is_free else [isinstance(each, spaces.Box)] * len(entries)
         if (total := math.prod(count for _, _, count, _ in listed)) > MAX_DISCRETE:
-            gridded = grid and any(isinstance(each, spaces.Box) for _, each in found)
             raise InputError(
                 f"The action space {space} makes a grid of {f'{total:,}' if total < 1e15 else 'too many'} actions; "
                 f"the limit is {MAX_DISCRETE:,}. "
-                + (f"Lower env.grid from {grid}, or set env.grid=null for an actor. " if gridded else "")
+                + (f"Lower env.grid from {grid}, or set env.grid=null for an actor. " if grid else "")
                 + "A wrapper can offer fewer."
             )
         if len(free) > MAX_DIMENSIONS:
@@ -70,7 +77,7 @@ class Actions:
         values = [np.linspace(*entry).round() if whole else np.linspace(*entry) for *entry, whole in listed]
         table = np.stack(np.meshgrid(*values, indexing="ij"), -1).reshape(total, -1) if values else np.zeros((1, 0))
         limits = np.array([entry[:2] for entry in free], np.float64).reshape(-1, 2).T
-        return cls(tuple(parts), table, limits, nesting)
+        return cls(tuple(parts), table, limits, nesting, tuple(ordered))
 
     @classmethod
     def listing(cls, commands: NDArray[Any]) -> Self:
@@ -84,6 +91,11 @@ class Actions:
     @property
     def dimensions(self) -> int:
         return self.limits.shape[1]
+
+    @cached_property
+    def rounds(self) -> bool:
+        """Whether an actor gives some whole numbers."""
+        return any(part.free and not part.dtype.startswith("float") for part in self.parts)
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -108,6 +120,27 @@ class Actions:
             is_int = not (part.shape or part.dtype.startswith("float"))
             arrays.append(int(values[0]) if is_int else values.astype(part.dtype).reshape(part.shape))
         return _filled(self.nesting, arrays)
+
+    def parse(self, command: Any) -> tuple[int, NDArray[np.float64]]:
+        """The inverse of `command`. Raises InputError for one that the space does not hold."""
+        listed, free = [], []
+        for part, columns, given in zip(self.parts, self.columns, _parts(command, self.nesting), strict=True):
+            values = _numbers(part, given)
+            if not part.free:
+                listed += values
+                continue
+            for value, low, high in zip(values, *self.limits[:, columns].tolist(), strict=True):
+                share = (value - low) / (high - low) if high > low else value - low
+                if not -ROUNDING <= share <= 1 + ROUNDING:
+                    raise InputError(f"the {part.name} holds {value:g}, outside {low:g} to {high:g}. Clip it")
+                free.append(2 * min(max(share, 0), 1) - 1)
+        if (discrete := self._rows.get(_rounded(listed))) is None:
+            raise InputError(f"{command!r:.80} is none of the {self}")
+        return discrete, np.array(free)
+
+    @cached_property
+    def _rows(self) -> dict[tuple[float, ...], int]:
+        return {_rounded(row): discrete for discrete, row in enumerate(self.table.tolist())}
 
     def allowed(self, mask: Any) -> NDArray[np.bool_]:
         """The discrete actions that `mask` allows. It flags each value of each entry in turn, or each action."""
@@ -145,12 +178,14 @@ class Actions:
 
     def to_data(self) -> dict[str, Any]:
         arrays = {"table": self.table.tolist(), "limits": self.limits.tolist()}
-        return {"parts": tuple(map(tuple, self.parts)), "nesting": self.nesting, **arrays}
+        return {"parts": tuple(map(tuple, self.parts)), "nesting": self.nesting, "ordered": self.ordered, **arrays}
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         parts = tuple(Part(*part) for part in data["parts"])
-        return cls(parts, np.array(data["table"], np.float64), np.array(data["limits"], np.float64), data["nesting"])
+        table = np.array(data["table"], np.float64)
+        limits = np.array(data["limits"], np.float64)
+        return cls(parts, table, limits, data["nesting"], data.get("ordered", ()))
 
     def matches(self, other: Self) -> bool:
         """Float widths may differ."""
@@ -180,6 +215,39 @@ def _filled(nesting: Any, arrays: list[Any]) -> Any:
     if isinstance(nesting, dict):
         return {key: _filled(each, arrays) for key, each in nesting.items()}
     return tuple(_filled(each, arrays) for each in nesting) if isinstance(nesting, tuple) else arrays[nesting]
+
+
+def _parts(command: Any, nesting: Any) -> Iterator[Any]:
+    if isinstance(nesting, int):
+        yield command
+        return
+    for key, inner in nesting.items() if isinstance(nesting, dict) else enumerate(nesting):
+        try:
+            given = command[key]
+        except (LookupError, TypeError):
+            raise InputError(f"the action {command!r:.80} has no part {key!r}") from None
+        yield from _parts(given, inner)
+
+
+def _numbers(part: Part, given: Any) -> list[float]:
+    """A part that holds one number may be given as that number."""
+    try:
+        array = np.asarray(given)
+        values = [float(each) for each in array.ravel().tolist()]
+    except (TypeError, ValueError):
+        raise InputError(f"the {part.name} must be numbers, not {given!r:.80}") from None
+    if array.shape != part.shape and (array.shape or part.size != 1):
+        raise InputError(f"the {part.name} has shape {array.shape}, but its space has shape {part.shape}")
+    if any(map(math.isnan, values)):
+        raise InputError(f"the {part.name} holds NaN")
+    if not part.dtype.startswith("float") and any(each % 1 for each in values):
+        raise InputError(f"the {part.name} must be whole numbers, not {given!r:.80}")
+    return values
+
+
+def _rounded(values: list[float]) -> tuple[float, ...]:
+    """So that a value of a grid is found in either float width."""
+    return tuple(each if each % 1 == 0 else round(float(np.float32(each)), 6) for each in values)
 
 
 def _arrays(mask: Any, nesting: Any) -> Iterator[Any]:

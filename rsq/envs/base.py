@@ -15,7 +15,7 @@ from rsq.registry import Options
 
 GRID = 3
 """The usual number of values along each dimension, where a Box of actions is made a list."""
-MANY_DIMENSIONS = 4
+MANY_DIMENSIONS, FEW_READINGS = 4, 10
 IDLE = -1
 """The discrete action that leaves a copy whose episode is over as it is."""
 
@@ -39,6 +39,12 @@ class Step(NamedTuple):
     """A reward for the learner alone, which is in no return."""
     costs: Mapping[str, Array] = MappingProxyType({})
     """With several constraints, each one's by its key. `cost` is then their sum."""
+
+    def cost_columns(self, keys: Sequence[str]) -> Array:
+        """[count, constraints]: the costs of several `keys`, or else the one cost."""
+        import numpy as np
+
+        return np.stack([self.costs[key] for key in keys] or [self.cost], -1)
 
 
 class Batch(Protocol):
@@ -66,6 +72,33 @@ class Batch(Protocol):
         """The arrays that hold the episodes under way, to be saved and written back; none if that cannot be done."""
 
     def close(self) -> None: ...
+
+
+class Wrapper:
+    """A batch that passes everything on to another."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.spaces = batch.spaces
+        self.observations = batch.observations
+        self.masks = batch.masks
+        self.sole = batch.sole
+
+    @property
+    def masked(self) -> bool:
+        return self.batch.masked
+
+    def reset(self, rows: Integers, seeds: Integers) -> None:
+        self.batch.reset(rows, seeds)
+
+    def step(self, discrete: Array, continuous: "Array | None" = None) -> Step:
+        return self.batch.step(discrete, continuous)
+
+    def state(self) -> list[Array]:
+        return self.batch.state()
+
+    def close(self) -> None:
+        self.batch.close()
 
 
 class View(Protocol):
@@ -105,7 +138,16 @@ class Environment(Options):
     """The counts of `rsq.envs.counts` that its scores always give. Others are given if they are ever above zero."""
     thread_safe: ClassVar[bool] = False
     """Whether it may be stepped outside the thread that built it."""
-    of_the_agent: ClassVar[set[str]] = {"count", "action_repeat", "features", "ramps", "history", "grid", "fast"}
+    of_the_agent: ClassVar[set[str]] = {
+        "count",
+        "action_repeat",
+        "features",
+        "ramps",
+        "history",
+        "cost_feedback",
+        "grid",
+        "fast",
+    }
     """The options that leave the task as it is."""
 
     id: str = ""
@@ -117,6 +159,8 @@ class Environment(Options):
     """Whether each real value of an observation also gets a piecewise-linear encoding, which resolves rare values."""
     history: int = Field(default=0, ge=0, le=32)
     """Earlier decisions whose observations and actions the network also sees, as when sensors hide a velocity."""
+    cost_feedback: bool = False
+    """Whether the policy is told each step's cost, so that it can spend freely while it may, and stop in time."""
     worst_cost: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     """The most that an episode can cost. "Kept" needs it. The arena and Safety-Gymnasium know their own."""
     independent: bool = False
@@ -192,7 +236,11 @@ class Environment(Options):
         chosen = ["continuous", *self.own_presets()] if dimensions else ["discrete"]
         if dimensions >= MANY_DIMENSIONS:
             chosen.append("high-dimensional")
-        return [*chosen, "images"] if spaces.pixels else chosen
+        if spaces.pixels:
+            return [*chosen, "images"]
+        if chosen == ["continuous"] and spaces.observation_size <= FEW_READINGS:
+            return [*chosen, "plant", "low-dimensional"]
+        return chosen if chosen[1:] else [*chosen, "plant"]
 
     def own_presets(self) -> list[str]:
         """Those that go on top of `continuous`."""

@@ -75,6 +75,6 @@ def _notes(facts: dict[str, Any], distinct: int) -> Iterator[str]:
     if facts["window"]:
         yield f"rsq cuts episodes at {facts['window']:,} steps, so a verdict is at best provisional."
     if unreported := facts.get("unreported"):
-        yield f"It never reported {unreported['keys'][0]!r}, so no budget can be kept. Check env.cost_key."
+        yield f"It never reported {unreported['keys'][0]!r}, so a fit with a budget is refused. Check env.cost_key."
     if distinct == 1:
         yield "It may be deterministic: the same actions gave the same episode at every seed."

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -81,15 +81,32 @@ class Spaces:
         """The float type that holds every value exactly."""
         return np.result_type(np.float32, *(leaf.dtype for leaf in self.leaves if not leaf.categories))
 
-    def flatten(self, observation: Any) -> NDArray[np.float64]:
-        """One observation as a vector [values]. Raises InputError if it does not fit its space."""
-        return self.write(observation, np.empty(self.observation_size))
+    def flatten(self, observation: Any, finite: bool = True) -> NDArray[np.float64]:
+        """One observation as a vector [values]. Raises InputError if it does not fit its space, or is not `finite`."""
+        return self.write(observation, np.empty(self.observation_size), finite)
 
-    def write(self, observation: Any, flat: NDArray[Any]) -> NDArray[Any]:
+    def write(self, observation: Any, flat: NDArray[Any], finite: bool = True) -> NDArray[Any]:
         """As `flatten`, into `flat`."""
         for leaf, place in self._places:
-            _write(leaf, observation, flat[place])
+            _write(leaf, observation, flat[place], finite)
         return flat
+
+    def unflatten(self, flat: NDArray[Any]) -> Any:
+        """The observation as the environment gave it."""
+        arrays = {}
+        for leaf, place in self._places:
+            is_int = leaf.categories and not leaf.shape
+            arrays[leaf.path] = int(flat[place][0]) if is_int else flat[place].astype(leaf.dtype).reshape(leaf.shape)
+        return _nested(arrays)
+
+    def names(self, places: Iterable[int]) -> list[str]:
+        """Of the values at these `places` in a flat observation, such as observation[2] or observation.grams."""
+        return [
+            f"{leaf.name}{[int(each) for each in np.unravel_index(index - place.start, leaf.shape)] or ''}"
+            for index in places
+            for leaf, place in self._places
+            if place.start <= index < place.stop
+        ]
 
     @cached_property
     def _places(self) -> list[tuple[Leaf, slice]]:
@@ -113,7 +130,16 @@ class Spaces:
         return f"{leaves} and {self.actions}"
 
 
-def _write(leaf: Leaf, observation: Any, flat: NDArray[Any]) -> None:
+def _nested(arrays: dict[tuple[str | int, ...], Any]) -> Any:
+    """Dicts and tuples of `arrays`, which go by their paths."""
+    if () in arrays:
+        return arrays[()]
+    keys = dict.fromkeys(path[0] for path in arrays)
+    parts = {key: _nested({path[1:]: each for path, each in arrays.items() if path[0] == key}) for key in keys}
+    return tuple(parts.values()) if list(parts) == [*range(len(parts))] else parts
+
+
+def _write(leaf: Leaf, observation: Any, flat: NDArray[Any], must_be_finite: bool) -> None:
     try:
         for key in leaf.path:
             observation = observation[key]
@@ -124,7 +150,7 @@ def _write(leaf: Leaf, observation: Any, flat: NDArray[Any]) -> None:
     if values.shape != leaf.shape:
         raise InputError(f"{leaf.name} has shape {values.shape}, but its space has shape {leaf.shape}")
     flat[:] = values.ravel()
-    if values.dtype.kind == "f" and np.count_nonzero(finite := np.isfinite(flat)) < len(flat):
+    if must_be_finite and values.dtype.kind == "f" and np.count_nonzero(finite := np.isfinite(flat)) < len(flat):
         raise InputError(_not_finite(leaf, flat, np.flatnonzero(~finite)))
     for value, (first, count) in zip(flat.tolist(), leaf.categories, strict=True) if leaf.categories else ():
         if not first <= value < first + count or value % 1:

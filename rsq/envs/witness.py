@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.base import Batch, Environment, Integers, Step
-from rsq.errors import EnvironmentFailed, InputError
+from rsq.envs.base import Batch, Environment, Integers, Step, Wrapper
+from rsq.errors import WorstCostPassed
 from rsq.verdict import ROUNDING, SOLE, Budget
 
 MOST_STARTS = 20_000
@@ -22,29 +22,21 @@ class Trace(NamedTuple):
     whole: int
 
 
-class Witness:
+class Witness(Wrapper):
     """A batch that adds to its environment's `extremes`, and in which an episode above the worst cost is an error.
 
     Once `starts` is set, it gathers a checksum of how each episode began.
     """
 
     def __init__(self, batch: Batch, env: Environment) -> None:
-        self.batch = batch
+        super().__init__(batch)
         self.env = env
         self.extremes = env.extremes
-        self.spaces = batch.spaces
-        self.sole = batch.sole
-        self.observations = batch.observations
-        self.masks = batch.masks
         self.starts: set[int] | None = None
         self._traces: dict[int, Trace] | None = None
         self._seeds = np.zeros(len(batch.observations), np.int64)
         self._totals: dict[str, NDArray[Any]] = {}
         self._frames = np.zeros(len(batch.observations))
-
-    @property
-    def masked(self) -> bool:
-        return self.batch.masked
 
     def reset(self, rows: Integers, seeds: Integers) -> None:
         self.batch.reset(rows, seeds)
@@ -66,7 +58,7 @@ class Witness:
         largest = {key: float(total.max()) for key, total in self._totals.items()}
         self.extremes.note(largest, int(self._frames.max()))
         for key, worst in exceeded(largest, self.env.most_cost()).items():
-            raise EnvironmentFailed(
+            raise WorstCostPassed(
                 f"In {self.env.id}, the episode with seed {self._seeds[self._totals[key].argmax()]} reached a cost of "
                 f"{largest[key]:g}{key and f' in {key!r}'}, above env.worst_cost of {worst:g}. No verdict can rest on "
                 "that bound: raise it to the most that an episode can cost, or leave it unset."
@@ -91,12 +83,6 @@ class Witness:
             start, whole = traces.get(seed, (0, 0))
             traces[seed] = Trace(start, zlib.crc32(outcomes[row], zlib.crc32(self.observations[row], whole)))
 
-    def state(self) -> list[NDArray[Any]]:
-        return self.batch.state()
-
-    def close(self) -> None:
-        self.batch.close()
-
     def state_dict(self) -> dict[str, Any]:
         totals = {key: total.tolist() for key, total in self._totals.items()}
         return {"totals": totals, "starts": sorted(self.starts or ()), "longest": self.extremes.longest}
@@ -118,7 +104,7 @@ def exceeded(largest: dict[str, float], worst: Budget | None) -> dict[str, float
 def check_worst(env: Environment, largest: dict[str, float]) -> None:
     """Refuse a worst cost that an earlier episode has disproved."""
     for key, worst in exceeded(largest, env.most_cost()).items():
-        raise InputError(
+        raise WorstCostPassed(
             f"An episode of {env.id} has already cost {largest[key]:g}{key and f' in {key!r}'}, above the worst cost "
             f"of {worst:g}. No verdict can rest on that bound: raise env.worst_cost, --worst-cost or worst_cost= to "
             "the most that an episode can cost, or leave it unset."

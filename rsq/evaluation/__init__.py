@@ -3,17 +3,20 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from rsq.envs import Environment
+from rsq.envs.controllers import Controller, is_controller
 from rsq.errors import InputError, WriteFailed, say
-from rsq.evaluation.places import batch_for, place_of
+from rsq.evaluation.candidate import Candidate
+from rsq.evaluation.controllers import problem_of, score_controller
+from rsq.evaluation.places import Place, batch_for, place_of
 from rsq.evaluation.player import Player
 from rsq.evaluation.scoring import Scorer, watch
 from rsq.evaluation.survey import LEAST_SURVEY, survey
-from rsq.policy import load_agent
+from rsq.policy import load_agent, supply_baseline
 from rsq.policy.agent import Agent
 from rsq.policy.release import judge_of
 from rsq.recipe.protocol import Eval
@@ -22,12 +25,14 @@ from rsq.runs.evidence import Evidence
 from rsq.runs.folder import Run
 from rsq.runs.frontier import Frontier
 from rsq.system.cpu import cores, one_thread
-from rsq.verdict import MOST_EPISODES, Budget
+from rsq.system.leniency import lenient
+from rsq.verdict import MOST_VALIDATION, Budget
 from rsq.verdict.score import Score
 
 
+@lenient()
 def evaluate(
-    run: str | os.PathLike[str],
+    run: str | os.PathLike[str] | Callable[..., Any],
     *,
     env: Any = None,
     seeds: list[int] | None = None,
@@ -36,51 +41,72 @@ def evaluate(
     budget: Budget | None = None,
     settle: bool = False,
     kwargs: Mapping[str, Any] | None = None,
+    reset_options: Mapping[str, Any] | None = None,
     worst_cost: Budget | None = None,
     independent: bool | None = None,
+    baseline: Any = None,
+    overrides: Sequence[str] | Mapping[str, Any] = (),
 ) -> dict[str, Any]:
     """Score the policy in the folder `run` on `episodes` episodes for each of `seeds`: by default, 20 for each of 5.
 
     `env` is as for `rsq.fit`; by default it is the recipe's `eval.env`, or else the training environment. With
     `trust`, modules that the run names may be imported. The run's eval.json keeps the result, unless it holds a
     larger evaluation there that this one does not overturn. With `budget`, the run is scored at that budget, and
-    eval.json stays as it is. With `settle`, it plays on until the verdict is known, or for 20,000 episodes in all.
-    `kwargs` change the environment's arguments, and may hold any Python object. `worst_cost` and `independent` are as
-    `env.worst_cost` and `env.independent`, for this evaluation.
+    eval.json stays as it is. With `settle`, it plays on until the verdict is known, or for 50,000 episodes in all.
+    `kwargs` change the environment's arguments, and may hold any Python object. `reset_options`, `worst_cost` and
+    `independent` are as the keys of `env`, for this evaluation. A `worst_cost` of infinity withdraws the run's own.
+    `baseline` is as for `rsq.load_policy`.
+
+    In place of a run, give your own controller: a function, a class, a loaded policy or "module:name". It needs `env`,
+    and `budget` for a verdict. `overrides` then set other keys of a recipe, such as loss.beta or env.cost_key.
     """
     given = {name: value for name, value in (("seeds", seeds), ("episodes", episodes)) if value is not None}
     protocol = validate(Eval, given)
     if not protocol.episodes:
         raise OptionError(("episodes",), "should be at least 1.")
-    folder = Run.open(run)
-    place = place_of(folder, env, trust, kwargs)
-    vouched = {
-        name: each for name, each in (("worst_cost", worst_cost), ("independent", independent)) if each is not None
-    }
-    checked = validate(Environment, vouched)
-    place = place._replace(env=place.env.model_copy(update={name: getattr(checked, name) for name in vouched}))
+    seconds = math.inf if settle else 0
+    if is_controller(run):
+        controller = Controller(run)
+        place, loss = problem_of(env, budget, {"kwargs": kwargs, "reset_options": reset_options}, overrides)
+        if settle and not judge_of(loss):
+            raise InputError("Without a budget there is no verdict to settle or check. Give --budget (budget=).")
+        return score_controller(controller, _vouched(place, worst_cost, independent), loss, protocol, seconds).to_data()
+    if overrides:
+        raise InputError("overrides are for a controller. A run keeps its recipe, but for the arguments in kwargs.")
+    folder = Run.open(cast(str, run))
+    place = _vouched(place_of(folder, env, trust, kwargs, reset_options), worst_cost, independent)
     agent = load_agent(folder, trust, budget, place.env.id)
+    supply_baseline(folder, agent, baseline, trust)
     if not (judge := judge_of(agent.loss)) and settle:
         raise InputError(
             f"{folder.path} has no budget, so there is no verdict to settle or check. Set loss.budget in a fit."
         )
     evidence = Evidence(folder)
     with one_thread():
-        score = Scorer(agent, evidence, cores())(place, protocol, seconds=math.inf if settle else 0)
+        score = Scorer(evidence, cores())(Candidate.of(agent), place, protocol, seconds)
     with _saving():
         evidence.keep(score, judge, at_own_budget=budget is None)
     return score.to_data()
 
 
+def _vouched(place: Place, worst_cost: Budget | None, independent: bool | None) -> Place:
+    given: dict[str, Any] = {} if independent is None else {"independent": independent}
+    if worst_cost is not None:
+        given["worst_cost"] = None if worst_cost == math.inf else worst_cost
+    checked = dict(validate(Environment, given))
+    return place._replace(env=place.env.model_copy(update={name: checked[name] for name in given}))
+
+
 def measure_frontier(run: Run, env: Any, episodes: int, trust: bool) -> Frontier:
     """Measure the frontier of `run` on `env`, with about `episodes` in all, and keep it."""
-    if not LEAST_SURVEY <= episodes <= MOST_EPISODES:
-        raise OptionError(("episodes",), f"should be from {LEAST_SURVEY} to {MOST_EPISODES:,}.")
+    if not LEAST_SURVEY <= episodes <= MOST_VALIDATION:
+        raise OptionError(("episodes",), f"should be from {LEAST_SURVEY} to {MOST_VALIDATION:,}.")
     place = place_of(run, env, trust)
     agent = load_agent(run, trust)
     evidence = Evidence(run)
     if not (run.finished() and agent.weighted and (judge := judge_of(agent.loss))):
         raise run.no_frontier()
+    supply_baseline(run, agent, None, trust)
     with (
         one_thread(),
         place.env.costing(agent.constraints).opened() as opened,

@@ -13,8 +13,8 @@ from rsq.envs.gym.opening import Lent
 from rsq.envs.gym.rehearsal import CarryOver, state_at_reset
 from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.envs.witness import Trace, Witness
+from rsq.evaluation.drivers import Driver
 from rsq.evaluation.episodes import play
-from rsq.policy.agent import Agent
 from rsq.verdict import Proviso
 
 REPEATED = 0.1  # the share of episodes that may be repeats, or have been seen in training, by coincidence
@@ -35,8 +35,10 @@ class Audit:
     It takes no random action and interrupts no episode, so it is safe on hardware.
     """
 
-    def __init__(self, agent: Agent, batch: Witness) -> None:
-        self.agent, self.batch = agent, batch
+    def __init__(self, driver: Driver, batch: Witness, keys: Sequence[str]) -> None:
+        self.batch = batch
+        self.keys = keys
+        self.driver = driver
         self.lent = cast(Lent, batch.batch)
         self.carry_over: CarryOver = copy.deepcopy(self.lent.opening.carry_over)
         if batch.sole:  # which had no rehearsal. Its first episode may also decide where an endless task is cut
@@ -65,7 +67,7 @@ class Audit:
         self.batch.reset([0], [seed])
         start = self.lent.inspect(0)
         with self.batch.tracing() as traces:
-            play(self.agent, self.batch, np.array([seed]), lambda *_: None)
+            play(self.driver, self.batch, np.array([seed]), self.keys)
         return Played(start, traces[seed], self.lent.inspect(0))
 
 

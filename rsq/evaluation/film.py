@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from rsq.envs.base import Batch, Step, View
 from rsq.envs.counts import counts
+from rsq.evaluation.candidate import Candidate
 from rsq.evaluation.episodes import play
 from rsq.evaluation.replay import Reenacted, Seating
 from rsq.policy.agent import Agent, Decision
+from rsq.policy.feed import Feed
 
 Track = tuple[NDArray[Any], NDArray[Any]]
 """A cost's running total and its predicted risk."""
@@ -53,6 +55,7 @@ def record(name: str, agent: Agent, batch: Batch, seating: Seating, view: View) 
     steps: list[list[float]] = []
     decisions: list[Decision] = []
     keys = agent.constraints
+    feed = Feed(agent, batch)
     most = view.MOST_SCENES
     stride = max(1, math.ceil(seating.frames[seating.place] / agent.action_repeat / most))
 
@@ -63,14 +66,18 @@ def record(name: str, agent: Agent, batch: Batch, seating: Seating, view: View) 
             stride *= 2
             scenes[:] = [None if moment % stride else scene for moment, scene in enumerate(scenes)]
         scenes.append(view.snapshot(batch, 0) if is_last or len(scenes) % stride == 0 else None)
-        masks = None if batch.masks is None else torch.from_numpy(batch.masks[:1])
-        memory = decisions[-1].memory if decisions else None
-        decisions.append(agent(torch.from_numpy(batch.observations[:1].copy()), memory, None, masks))
+        if step is None:
+            feed.reset([0])
+        else:
+            feed.note(step)
+        feed.consult([] if is_last else [0])
+        decisions.append(agent(feed.signals([0]), decisions[-1].memory if decisions else None))
         if step is not None:
             sums = step.frames, step.reward, step.cost, *(step.costs[key] for key in keys), *step.counts.values()
             steps.append([float(each[0]) for each in sums])
 
-    play(agent, Reenacted(batch, seating, agent.action_repeat, keys, note), np.array(seating.seeds), lambda *_: None)
+    reenacted = Reenacted(batch, seating, agent.action_repeat, keys, note)
+    play(Candidate.of(agent).driver(reenacted), reenacted, np.array(seating.seeds), keys)
     frames, reward, cost, *others = np.cumsum([np.zeros(len(steps[0])), *steps], 0).T
     risks = torch.cat([each.risk for each in decisions]).numpy()
     tracks = {key: (others[index], risks[:, index]) for index, key in enumerate(keys)}

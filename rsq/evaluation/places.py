@@ -17,12 +17,12 @@ from rsq.envs.spaces import Spaces
 from rsq.envs.witness import Witness
 from rsq.errors import InputError, say
 from rsq.recipe.protocol import Eval
-from rsq.registry import import_user_module
+from rsq.registry import import_user_module, validate
 from rsq.runs.evidence import Evidence
 from rsq.runs.folder import Run
 from rsq.verdict.score import Circumstances
 
-SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "max_steps", "fast", "processes", "worst_cost")
+SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "signed", "max_steps", "fast", "processes", "worst_cost")
 
 
 class Place(NamedTuple):
@@ -47,10 +47,16 @@ class Place(NamedTuple):
         return Circumstances(env=self.env.id, conditions=conditions or None, same_as=same_as)
 
 
-def place_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | None = None) -> Place:
+def place_of(
+    run: Run,
+    env: Any,
+    trust: bool,
+    kwargs: Mapping[str, Any] | None = None,
+    reset_options: Mapping[str, Any] | None = None,
+) -> Place:
     """The environment to play `run` on: `env` if the user named one, or else the one that its recipe names.
 
-    `kwargs` change or add to the arguments that it takes over from the run.
+    `kwargs` and `reset_options` change or add to those that it takes over from the run.
     """
     settings, objects = run.settings(), Objects()
     if is_the_runs := env is None:
@@ -62,6 +68,8 @@ def place_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | None =
         raise InputError(f"kwargs should be a dict of the environment's arguments, not {kwargs!r}.")
     options = like(settings["env"], env, set_apart(kwargs or {}, objects, KWARGS))
     if not isinstance(options, Gym):
+        if reset_options:
+            raise InputError(f"reset_options: {options.id} takes none.")
         return Place(options)
     options = options.holding(objects).keeping_secrets()
     if is_the_runs and not trust and ":" in env and not is_harmless(options.source()):
@@ -71,6 +79,10 @@ def place_of(run: Run, env: Any, trust: bool, kwargs: Mapping[str, Any] | None =
         )
     trained = hidden(settings["env"].get("kwargs", {}))
     conditions = {"kwargs": options.kwargs} if kwargs and options.kwargs != trained else {}
+    changed = validate(Gym, {"reset_options": {**options.reset_options, **(reset_options or {})}}).reset_options
+    if changed != options.reset_options:
+        conditions["reset_options"] = changed
+        options = options.model_copy(update={"reset_options": changed})
     has_no_name = is_object(env) or not (isinstance(env, str) or getattr(env, "__name__", "").isidentifier())
     is_unwrapped = is_object(env) and options.id == f"<{type(env).__name__}>"
     if options.id == settings["env"]["id"] and (is_unwrapped or not has_no_name):
@@ -145,9 +157,9 @@ def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> li
 
 
 @contextlib.contextmanager
-def batch_for(spaces: Spaces, env: Environment, episodes: int, threads: int = 1) -> Iterator[Witness]:
+def batch_for(spaces: Spaces | None, env: Environment, episodes: int, threads: int = 1) -> Iterator[Witness]:
     """Enough copies of `env` for `episodes`, checked to have a policy's `spaces`."""
     with contextlib.closing(env.make(min(env.count, episodes), threads)) as batch:
-        if not spaces.matches(batch.spaces):
+        if spaces and not spaces.matches(batch.spaces):
             raise InputError(f"The policy is for {spaces}, but {env.id} has {batch.spaces}.")
         yield Witness(batch, env)

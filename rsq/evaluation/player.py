@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from rsq.envs.base import Environment
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.witness import Witness
+from rsq.evaluation.drivers import AtRandom, Driver, Greedy
 from rsq.evaluation.episodes import Episodes, play
 from rsq.policy.agent import Agent
 from rsq.verdict.score import Circumstances
@@ -41,11 +42,17 @@ class Player:
     def batch(self) -> Witness:
         return self.build()
 
-    def __call__(self, numbers: NDArray[Any], weights: Any = None, show: Callable[[int], object] = int) -> Episodes:
-        """The episodes at these `numbers` in the series. `show` is told how many are over."""
+    def __call__(self, numbers: NDArray[Any], points: Any = None, show: Callable[[int], object] = int) -> Episodes:
+        """The episodes at these `numbers` in the series, each at one of `points`. `show` is told how many are over."""
+        return self._play(lambda: Greedy(self.agent, self.batch, points), numbers, show)
+
+    def at_random(self, count: int) -> Episodes:
+        return self._play(lambda: AtRandom(self.batch, self.seed), np.arange(count), int)
+
+    def _play(self, driver: Callable[[], Driver], numbers: NDArray[Any], show: Callable[[int], object]) -> Episodes:
         self.before()
         seeds = episode_seeds(Purpose.VALIDATION, self.seed, numbers.max() + 1)[numbers]
-        episodes = play(self.agent, self.batch, seeds, lambda _, done: (show(done), self.pause()), weights)
+        episodes = play(driver(), self.batch, seeds, self.agent.constraints, lambda done: (show(done), self.pause()))
         self.frames += int(episodes["frames"].sum())
         return episodes
 

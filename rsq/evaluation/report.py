@@ -1,6 +1,7 @@
 """Scores and frontiers as tables for the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from rich import box
@@ -10,7 +11,7 @@ from rich.table import Column, Table
 from rsq.console.digits import number
 from rsq.evaluation.scores import FIGURES, unseen
 from rsq.runs.frontier import Frontier
-from rsq.verdict import by_key, spell
+from rsq.verdict import spell
 from rsq.verdict.score import Score
 
 PLAIN: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
@@ -36,6 +37,24 @@ def print_scores(scores: Sequence[Score]) -> None:
             console.print(f"  Worst episodes, by seed: {', '.join(costly)}")
 
 
+def print_stress(scores: Mapping[str, Score]) -> None:
+    """A row for each of several conditions, and then what the verdicts rest on."""
+    console = Console(**PLAIN)
+    first = next(iter(scores.values()))
+    risks = [f"{key} risk [95%]".strip() for key in first.judgements] or ["CVaR95 [95%]"]
+    table = Table(first.env, "episodes", "return [95%]", *risks, "verdict", box=box.SIMPLE_HEAD, show_edge=False)
+    for label, score in scores.items():
+        measured = [_with_interval(each.risk, each.interval) for each in score.judgements.values()]
+        figures = _figure(score, "return_mean"), *(measured or [_figure(score, "cost_cvar95")])
+        table.add_row(label, f"{score.episodes:,}", *figures, score.verdict or "no budget")
+    console.print(table)
+    if first.judgements:
+        console.print(f"  The budget is {spell(first.limits, '{:g}'.format)}.")
+    for label, score in scores.items():
+        for line in replace(score, conditions=None).remarks():
+            console.print(f"  {label}: {line}")
+
+
 def print_frontier(frontier: Frontier) -> None:
     """A row for each weight, and then what the run's budget picks."""
     console = Console(**PLAIN)
@@ -48,11 +67,19 @@ def print_frontier(frontier: Frontier) -> None:
     style: dict[str, Any] = {"box": box.SIMPLE_HEAD, "show_edge": False, "collapse_padding": True}
     keys = chosen.judgements
     weights, risks = ([f"{key} {title}".strip() for key in keys] for title in ("weight", "risk [95%]"))
-    titles: Any = *weights, "episodes", "return", *(Column(title, no_wrap=True) for title in risks), *shown.values()
+    allowances = [f"{key} allowance".strip() for key in keys if chosen.threshold is not None]
+    titles: Any = (
+        *weights,
+        *allowances,
+        "episodes",
+        "return",
+        *(Column(title, no_wrap=True) for title in risks),
+        *shown.values(),
+    )
     table = Table("", *titles, **style)
     for point in frontier.points:
         cells = (
-            *(f"{by_key(point.weight)[key]:.3g}" for key in keys),
+            *(f"{each:.3g}" for each in point.settings),
             f"{point.episodes:,}",
             number(point.mean_return),
         )
@@ -69,6 +96,8 @@ def print_frontier(frontier: Frontier) -> None:
     flattered = "These episodes chose the policy, so here its budget is not confirmed. The verdict is `rsq eval`'s."
     for line in (*frontier.doubts(chosen, frontier.budget), flattered, *chosen.remarks()):
         console.print(f"  {line}")
+    for name, score in frontier.baseline.items():
+        console.print(" ".join([f"{name} earns {_figure(score, 'return_mean')}.", *score.sentences()]))
 
 
 def _figure(score: Score, key: str) -> str:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,16 +15,15 @@ from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.witness import Witness, check_worst
 from rsq.errors import WriteFailed
 from rsq.evaluation.audit import Audit
+from rsq.evaluation.candidate import Candidate
+from rsq.evaluation.drivers import Driver
 from rsq.evaluation.episodes import Episodes, play
 from rsq.evaluation.places import Place, batch_for
 from rsq.evaluation.player import joined
 from rsq.evaluation.scores import score, unknown_keys
 from rsq.evaluation.settling import settle
-from rsq.policy.agent import Agent
-from rsq.policy.release import judge_of
 from rsq.recipe.protocol import Eval
 from rsq.runs.evidence import Evidence
-from rsq.runs.evidence.digest import digest_of
 from rsq.runs.evidence.scores import task_of
 from rsq.verdict import CHANCE, MOST_EPISODES
 from rsq.verdict.judge import Costs, Judge, costs_of
@@ -33,29 +32,36 @@ from rsq.verdict.score import Circumstances, Score
 
 @dataclass(eq=False)
 class Scorer:
-    """Scores the `agent` of the run whose `evidence` this is, on `threads` cores. `pause` is called between steps."""
+    """Scores on `threads` cores, in the light of any run's `evidence`. `pause` is called between steps."""
 
-    agent: Agent
-    evidence: Evidence
+    evidence: Evidence | None
     threads: int
     pause: Callable[[], object] = lambda: None
 
-    def __call__(self, place: Place, protocol: Eval, seconds: float = 0, chance: float = CHANCE) -> Score:
+    def __call__(
+        self, candidate: Candidate, place: Place, protocol: Eval, seconds: float = 0, chance: float = CHANCE
+    ) -> Score:
         """Play the episodes of `protocol`, and more for up to `seconds` while the verdict is open."""
-        agent = self.agent
+        evidence = self.evidence
         seeds = list(dict.fromkeys(protocol.seeds))
         first = len(seeds) * protocol.episodes
-        seconds = seconds if judge_of(agent.loss) else 0
+        seconds = seconds if candidate.judge else 0
         with (
-            place.env.costing(agent.constraints).opened() as env,
-            batch_for(agent.spaces, env, max(first, MOST_EPISODES if seconds else 0), self.threads) as batch,
+            place.env.costing(candidate.keys).opened() as env,
+            batch_for(candidate.spaces, env, max(first, MOST_EPISODES if seconds else 0), self.threads) as batch,
         ):
-            played = replace(watch(place, env, batch, self.evidence), seeds=seeds, policy=digest_of(agent.state_dict()))
-            audit = Audit(agent, batch) if isinstance(env, Gym) else None
-            series = _Series(agent, batch, seeds, self.pause)
+            played = Circumstances(env=env.id, conditions=dict(place.conditions) or None)
+            played = replace(
+                watch(place, env, batch, evidence) if evidence else played, seeds=seeds, policy=candidate.digest
+            )
+            driver = candidate.driver(batch)
+            audit = Audit(driver, batch, candidate.keys) if isinstance(env, Gym) else None
+            series = _Series(driver, batch, candidate.keys, seeds, self.pause)
 
             def judge() -> Judge | None:
-                return self._judge(env, played, series.episodes, chance)
+                return candidate.judge and self._judge(
+                    replace(candidate.judge, chance=chance), env, played, series.episodes
+                )
 
             def needs(costs: Costs) -> int:
                 unreported = env.facts(batch.batch).get("unreported")
@@ -64,24 +70,24 @@ class Scorer:
             with contextlib.ExitStack() as stack:
                 traces = stack.enter_context(batch.tracing()) if audit else {}
                 settle(series.more, needs, first, len(batch.observations), seconds)
-            facts, provisos = audit.findings(traces, set(self.evidence.data["starts"])) if audit else ({}, [])
+            trained = set(evidence.data["starts"] if evidence else ())
+            facts, provisos = audit.findings(traces, trained) if audit else ({}, [])
             facts |= env.facts(batch.batch)
             if seconds:
                 facts["played"] = {"copies": len(batch.observations), "rounds": series.rounds}
             scored = score(series.episodes, judge(), replace(played, **facts), provisos, env.counted)
-        return self.evidence.weighed(scored)
+        return evidence.weighed(scored) if evidence else scored
 
-    def _judge(self, env: Environment, played: Circumstances, episodes: Episodes, chance: float) -> Judge | None:
+    def _judge(self, judge: Judge, env: Environment, played: Circumstances, episodes: Episodes) -> Judge:
         """Where nobody has stated a worst cost, what training saw is a floor under it in any environment."""
-        if not (judge := judge_of(self.agent.loss)):
-            return None
         task = task_of(played)
-        evidence = self.evidence
         worst = env.most_cost()
+        if not (evidence := self.evidence):
+            return replace(judge, worst_cost=worst, largest=env.extremes.largest)
         seen = [env.extremes.largest, evidence.largest(task)]
         largest = _largest_of(seen if worst is not None else [*seen, evidence.largest(evidence.trained_on)])
         earlier = evidence.earlier(task, played.policy, judge.budget, episodes)
-        return replace(judge, worst_cost=worst, largest=largest, earlier=earlier, chance=chance)
+        return replace(judge, worst_cost=worst, largest=largest, earlier=earlier)
 
 
 def watch(place: Place, env: Environment, batch: Witness, evidence: Evidence) -> Circumstances:
@@ -107,8 +113,12 @@ def _largest_of(seen: list[dict[str, float]]) -> dict[str, float]:
 class _Series:
     """The `episodes` so far, which were played in `rounds` of so many, in equal shares from the `series` of seeds."""
 
-    def __init__(self, agent: Agent, batch: Witness, series: list[int], pause: Callable[[], object]) -> None:
-        self.agent, self.batch, self.series, self.pause = agent, batch, series, pause
+    def __init__(
+        self, driver: Driver, batch: Witness, keys: Sequence[str], series: list[int], pause: Callable[[], object]
+    ) -> None:
+        self.batch, self.series, self.pause = batch, series, pause
+        self.keys = keys
+        self.driver = driver
         self.episodes: Episodes = {}
         self.rounds: list[int] = []
 
@@ -119,8 +129,8 @@ class _Series:
         seeds = np.concatenate([episode_seeds(Purpose.EVALUATION, seed, each, first) for seed in self.series])
         title = f"Scoring on {self.batch.env.id}" + (f", up to episode {before + len(seeds):,}" if before else "")
         with progress(title, len(seeds)) as show:
-            found = play(self.agent, self.batch, seeds, lambda _, done: (show(done, ""), self.pause()))
+            found = play(self.driver, self.batch, seeds, self.keys, lambda done: (show(done, ""), self.pause()))
         self.episodes = joined(self.episodes, found)
         self.rounds.append(len(seeds))
-        keys: Any = dict.fromkeys(self.agent.constraints, 0.0) or 0.0
+        keys: Any = dict.fromkeys(self.keys, 0.0) or 0.0
         return costs_of(self.episodes, keys)

@@ -1,24 +1,27 @@
 """Measure a frontier: play weights of all levels, and then home in on where the budget falls.
 
-With several budgets the weights first move together, and then each in turn is eased while the others stay.
+With several budgets the weights first move together, and then each in turn is eased while the others stay. With
+cost feedback, all that is done at thresholds of zero. Then the thresholds rise, at higher weights.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from rsq.console.progress import progress
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.player import Player, joined
 from rsq.evaluation.scores import score
-from rsq.losses.risk_weight import weight_at
+from rsq.losses.risk_weight import top_level, weight_at
 from rsq.policy.release import judge_of
 from rsq.runs.evidence.digest import digest_of
 from rsq.runs.frontier import Frontier, Point, is_sure, is_within
-from rsq.verdict import MOST_EPISODES, Budget
+from rsq.verdict import MOST_VALIDATION, Budget, by_key, strain
 from rsq.verdict.judge import Judge, costs_of
 from rsq.verdict.measures import CVAR95, interval_of_seen
 
@@ -29,9 +32,13 @@ FEW_LOOKS, MANY_LOOKS, LOOK = 5, 12, 8  # many, if each can have so many episode
 LEAST_EPISODES, RANDOM_EPISODES = 2, 50
 LEAST_SURVEY = LEAST_EPISODES * (FEW_LEVELS + FEW_LOOKS)
 EASING_SHARE, EASING_LEVELS = 0.5, 3  # with several budgets
+FEEDBACK_SHARES = 0.2, 0.55, 0.05  # for a grid of weights and thresholds, for homing in, and for larger budgets
+RAISES = 4, 14, 24, 36  # levels above the weight that suits a threshold of zero, since few episodes pass a higher one
+THRESHOLDS, LARGER_THRESHOLDS = (16, 32, 44, 56), (80, 96, 128, 192, 256)
+EDGE = -0.15  # about how far from its budget, as a share of it, a risk can be confirmed
 
 Levels = tuple[int, ...]
-"""One for each constraint."""
+"""That of each constraint's weight, and with feedback then one for all thresholds, in steps up to the budget."""
 
 
 def survey(play: Player, afford: Callable[[float], int]) -> Frontier:
@@ -50,32 +57,65 @@ class Survey:
         self.afford = afford
         self.show = show
         self.spent = 0.0
+        self.top = top_level(play.agent.weight)
         self.judge = replace(cast(Judge, judge_of(play.agent.loss)), worst_cost=play.env.most_cost())
         self.played: dict[Levels, Episodes] = {}
         self.points: dict[Levels, Point] = {}
 
     def frontier(self) -> Frontier:
+        if self.play.agent.feedback:
+            self._find_weights(1 - sum(FEEDBACK_SHARES), threshold=(0,))
+            self._find_thresholds()
+        else:
+            self._find_weights(1, threshold=())
+        return Frontier(self.play.env.id, [self.points[each] for each in sorted(self.points)], self.random)
+
+    def _find_weights(self, whole: float, threshold: Levels) -> None:
+        """With that share of the `whole` survey."""
         count = len(self.play.agent.weight)
-        share = 1 - EASING_SHARE if count > 1 else 1
-        diagonal = [(level,) * count for level in range(STEPS + 1)]
+        share = whole * (1 - EASING_SHARE if count > 1 else 1)
+        diagonal = [(level,) * count + threshold for level in range(STEPS + 1)]
         self._measure(diagonal[:: STEPS // (FEW_LEVELS - 1)], LEAST_EPISODES, 0)  # a pilot, for the episodes' length
         episodes = share * self._affordable(list(self.played))
         sweep = float(np.interp(episodes, *SWEEP_SHARES))
         levels = MANY_LEVELS if episodes * sweep >= MANY_LEVELS * ENOUGH else FEW_LEVELS
         few = max(LEAST_EPISODES, round(episodes * sweep / levels))
-        uniform = min(few, RANDOM_EPISODES)
-        self.random = float(self.play(np.arange(uniform), torch.full([uniform, count], torch.nan))["return"].mean())
+        self.random = float(self.play.at_random(min(few, RANDOM_EPISODES))["return"].mean())
         self._measure(diagonal[:: STEPS // (levels - 1)], few, share * sweep)
         self._home_in(diagonal, share * (1 - sweep))
         for axis in range(count if count > 1 else 0):
             base = self._chosen(sorted(self.points))
-            share = EASING_SHARE / count
+            share = whole * EASING_SHARE / count
             line = [(*base[:axis], level, *base[axis + 1 :]) for level in range(base[axis] + 1)]
-            coarse = sorted({line[base[axis] * step // EASING_LEVELS] for step in range(EASING_LEVELS)})
-            few = max(LEAST_EPISODES, round(share * sweep * self._affordable([base]) / len(coarse)))
-            self._measure(coarse, few, share * sweep)
+            self._sweep(
+                sorted({line[base[axis] * step // EASING_LEVELS] for step in range(EASING_LEVELS)}), base, share * sweep
+            )
             self._home_in(line, share * (1 - sweep))
-        return Frontier(self.play.env.id, [self.points[each] for each in sorted(self.points)], self.random)
+
+    def _find_thresholds(self) -> None:
+        """Find the weights at which an allowance pays best, and then the largest allowance that they can have."""
+        for_grid, for_homing, for_larger = FEEDBACK_SHARES
+        base = self._chosen(sorted(self.points))
+        raised = dict.fromkeys(tuple(min(STEPS, level + more) for level in base[:-1]) for more in RAISES)
+        grid = [(*weights, threshold) for weights in raised for threshold in THRESHOLDS]
+        self._sweep(grid, base, for_grid)
+        weights = max(raised, key=lambda each: self._earned_at_the_edge([(*each, own) for own in (0, *THRESHOLDS)]))
+        self._home_in([(*weights, threshold) for threshold in reversed(range(STEPS + 1))], for_homing)
+        self._sweep([(*weights, threshold) for threshold in LARGER_THRESHOLDS], base, for_larger)
+
+    def _earned_at_the_edge(self, line: Sequence[Levels]) -> float:
+        """The return at which the measured points of `line`, by rising threshold, would cross the budget."""
+        points = [self.points[each] for each in line if each in self.points]
+        limits = by_key(self.judge.budget)
+        strains = [max(strain(bound, limits[key]) for key, bound in each.risks.items()) for each in points]
+        if min(strains) > EDGE:
+            return -math.inf
+        returns = [np.mean(each.per_episode["return"][: min(own.episodes for own in points)]) for each in points]
+        return float(np.interp(EDGE, np.maximum.accumulate(strains), np.maximum.accumulate(returns)))
+
+    def _sweep(self, wanted: Sequence[Levels], like: Levels, share: float) -> None:
+        """Deal that `share` of the whole out among those `wanted`, whose episodes are about as long as `like`'s."""
+        self._measure(wanted, max(LEAST_EPISODES, round(share * self._affordable([like]) / len(wanted))), share)
 
     def _home_in(self, line: Sequence[Levels], share: float) -> None:
         """Spend that `share` of the whole on a few looks along `line`, which runs from low weights to high."""
@@ -94,7 +134,7 @@ class Survey:
 
     def _affordable(self, like: Sequence[Levels]) -> int:
         """The episodes that the whole survey could play, if all were as long as these."""
-        return min(MOST_EPISODES, self.afford(float(np.mean([self.played[each]["frames"].mean() for each in like]))))
+        return min(MOST_VALIDATION, self.afford(float(np.mean([self.played[each]["frames"].mean() for each in like]))))
 
     def _measure(self, wanted: Sequence[Levels], count: int, share: float) -> None:
         """Bring each of those `wanted` up to `count` episodes, as that `share` of the work."""
@@ -103,30 +143,53 @@ class Survey:
         lacking = {each: np.arange(len(self.played.get(each, {"seed": ()})["seed"]), count) for each in wanted}
         if not (rows := [each for each, numbers in lacking.items() for _ in numbers]):
             return
-        weights = weight_at(torch.tensor(rows) / STEPS)
+        shares = torch.tensor(rows) / STEPS
+        points = weight_at(shares[:, : len(self.top)] * self.top)
+        if feedback := self.play.agent.feedback:
+            points = torch.cat([points, shares[:, -1:] * feedback.scale], -1)
         numbers = np.concatenate(list(lacking.values()))
-        found = self.play(numbers, weights, lambda done: self.show(before + share * done / len(rows)))
+        found = self.play(numbers, points, lambda done: self.show(before + share * done / len(rows)))
         for levels in dict.fromkeys(rows):
             first = rows.index(levels)
             own = {name: column[first:][: len(lacking[levels])] for name, column in found.items()}
             self.played[levels] = joined(self.played.get(levels), own)
-            self.points[levels] = self._point(weights[first].tolist(), self.played[levels])
+            self.points[levels] = self._point(points[first].tolist(), self.played[levels])
+        reference = max((each["return"] for each in self.played.values()), key=len)
+        for levels, point in self.points.items():
+            self.points[levels] = replace(point, assured=_assured(self.played[levels]["return"], reference))
 
-    def _point(self, weights: list[float], episodes: Episodes) -> Point:
+    def _point(self, point: list[float], episodes: Episodes) -> Point:
         keys = self.play.agent.constraints
         judge = replace(self.judge, largest=self.play.env.extremes.largest)
-        played = replace(self.play.circumstances(), policy=digest_of(self.play.agent.state_dict(), weights))
+        played = replace(self.play.circumstances(), policy=digest_of(self.play.agent.state_at(point)))
         scored = score(episodes, judge, played, counted=self.play.env.counted).unconfirmed()
+        judged = scored.judgements
         # So few episodes say little up to the worst cost, and a point proves nothing anyway.
         judgements = {
-            key: replace(
-                scored.judgements[key], interval=interval_of_seen(judge.measure, costs), likely=judge.likely(key, costs)
-            )
-            for key, costs in costs_of(episodes, judge.budget).items()
+            key: replace(judged[key], interval=interval_of_seen(judge.measure, own), likely=judge.likely(key, own))
+            for key, own in costs_of(episodes, judge.budget).items()
         }
         intervals = scored.intervals | {"cost_cvar95": interval_of_seen(CVAR95, episodes["cost"])}
-        weight = dict(zip(keys, weights, strict=True)) if keys else weights[0]
-        return Point(**vars(replace(scored, judgements=judgements, intervals=intervals)), weight=weight)
+        count = len(self.top)
+        scored = replace(scored, judgements=judgements, intervals=intervals)
+        threshold = _keyed(keys, point[count:]) if point[count:] else None
+        return Point(**vars(scored), weight=_keyed(keys, point[:count]), threshold=threshold)
+
+
+def _keyed(keys: Sequence[str], values: list[float]) -> Budget:
+    return dict(zip(keys, values, strict=True)) if keys else values[0]
+
+
+def _assured(returns: NDArray[Any], reference: NDArray[Any]) -> float:
+    """The low end of the mean of `returns`, less the luck that they share with the first of the `reference`'s.
+
+    That is a control variate. Where a seed decides most of a return, it tells close points apart on few episodes.
+    """
+    shared = reference[: len(returns)]
+    is_telling = len(returns) >= LOOK and shared.var() > 0
+    slope = float(np.clip(np.cov(returns, shared, bias=True)[0, 1] / shared.var(), 0, 1)) if is_telling else 0.0
+    variance = np.var(returns - slope * shared) / len(returns) + slope**2 * reference.var() / len(reference)
+    return float(returns.mean() - slope * (shared.mean() - reference.mean()) - 1.96 * variance**0.5)
 
 
 def _worth_a_look(points: dict[int, Point], level: int, budget: Budget, enough: int, last: bool) -> int:

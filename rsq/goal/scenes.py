@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.base import Batch, Integers, Step
+from rsq.envs.base import Batch, Integers, Step, Wrapper
 from rsq.goal.geometry import routes
 
 
@@ -37,17 +37,12 @@ def true_detours(scenes: dict[str, NDArray[Any]]) -> NDArray[Any]:
     return routes.compiled(obstacles, radii, goal)[:, -1]
 
 
-class Shaped:
+class Shaped(Wrapper):
     """A `batch` whose bonus rewards progress along the route, and not in a straight line. A new goal is no setback."""
 
     def __init__(self, batch: Batch, weight: float) -> None:
-        self.batch, self.weight = batch, weight
-        self.spaces = batch.spaces
-        self.observations = batch.observations
-        self.state = batch.state
-        self.masks = batch.masks
-        self.masked = batch.masked
-        self.sole = batch.sole
+        super().__init__(batch)
+        self.weight = weight
         self.detours: NDArray[Any] | None = None
 
     def reset(self, rows: Integers, seeds: Integers) -> None:

@@ -2,6 +2,7 @@
 
 from rsq.losses.base import TASK, Loss, Prediction, Values, losses
 from rsq.losses.budget import BudgetController
+from rsq.losses.chance import Chance
 from rsq.losses.cvar import Cvar
 from rsq.losses.expectation import Expectation
 from rsq.losses.penalised import Penalised, risk_penalty

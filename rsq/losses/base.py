@@ -20,6 +20,8 @@ class Values(NamedTuple):
     """[batch, actions, quantiles], of a head."""
     least: Tensor
     """[heads]: the least cost-to-go that the costs seen in training allow, in the environment's units."""
+    of_excess: bool = False
+    """Whether the violation heads predict the episode's cost beyond its allowance, as they do with cost feedback."""
 
 
 class Prediction(NamedTuple):
@@ -54,9 +56,9 @@ class Loss(Options):
     def target(self, costs: Tensor, discount: Tensor, following: Tensor) -> Tensor:
         """The Bellman target [batch, heads, quantiles], from the `following` quantiles of the next action.
 
-        `costs` is [batch, heads], and `discount` [batch] is zero where the episode terminated.
+        `costs` and `discount` are [batch, heads]. The discount is zero where nothing follows.
         """
-        return costs[..., None].addcmul(discount[:, None, None], following)
+        return costs[..., None].addcmul(discount[..., None], following)
 
     def risks(self, values: Values, estimator: Estimator) -> list[Tensor]:
         """The risk [batch, actions] of each violation cost, if the critics predict any."""

@@ -9,6 +9,7 @@ from rsq.losses.base import VIOLATION, Loss, Prediction, Values
 from rsq.losses.quantile import Quantile
 from rsq.losses.risk_weight import blend_at
 from rsq.risk import Estimator
+from rsq.verdict import by_key
 
 MOST_CONSTRAINTS = 16
 PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
@@ -58,12 +59,30 @@ class Penalised(Quantile):
         """`risk` of the network's quantiles. Training calls it often, so an override may trade checks for speed."""
         return self.risk(atoms, estimator)
 
+    def charge(self, costs: Tensor, allowances: Tensor | None = None, ends: Tensor | None = None) -> Tensor:
+        """What the violation heads sum, of a step's `costs` [..., constraints].
+
+        With cost feedback it is what goes beyond the `allowances`. `ends` [..., 1] then flags an episode's last step.
+        """
+        return costs if allowances is None else (costs - allowances).relu()
+
+    def expected_excess(self, values: Values, head: int, estimator: Estimator) -> Tensor:
+        """With cost feedback: the risk [batch, actions], which is the episode's expected cost beyond its allowance."""
+        return values.means(head)
+
+    def thresholds(self) -> list[float]:
+        """For each constraint, the allowance that would spend its whole budget."""
+        return [budget for _, budget in sorted(by_key(self.budget).items())]
+
     def outputs(self, quantiles: int) -> tuple[int, int]:
         return 1 + (len(constraints_of(self)) or 1) if self.form == "policy" else 1, quantiles
 
     def risks(self, values: Values, estimator: Estimator) -> list[Tensor]:
+        heads = range(VIOLATION, self.outputs(1)[0])
+        if values.of_excess:
+            return [self.expected_excess(values, head, estimator) for head in heads]
         found = []
-        for head in range(VIOLATION, self.outputs(1)[0]):
+        for head in heads:
             atoms = values.quantiles(head)
             risk = _with_a_gradient(self.risk_of_atoms(atoms.detach(), estimator), atoms)
             found.append(risk.maximum(values.least[head].float()))
@@ -75,7 +94,7 @@ class Penalised(Quantile):
         for index, risk in enumerate(risks):
             head = VIOLATION + index
             weight = weights[:, index, None]
-            if self.budget is not None and self.blend < 1:
+            if self.budget is not None and self.blend < 1 and not values.of_excess:
                 mean = values.means(head).maximum(values.least[head].float())
                 risk = mean.lerp(risk, blend_at(weight, self.blend))
             score = score + weight * risk

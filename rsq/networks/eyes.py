@@ -24,7 +24,7 @@ class Eyes(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         pixels = self.frames * sum(self.sizes)
-        images = inputs[:, :pixels].detach().unflatten(1, (self.frames, -1)).split(self.sizes, -1)
+        images = inputs[:, :pixels].detach().reshape(-1, self.frames, sum(self.sizes)).split(self.sizes, -1)
         return torch.cat([*(eye(image) for eye, image in zip(self.eyes, images, strict=True)), inputs[:, pixels:]], -1)
 
 

@@ -8,9 +8,14 @@ from torch import Tensor, nn
 
 from rsq.policy.network import Outputs, QuantileNetwork, torso
 
+INSIDE = 0.98  # a suggestion is drawn in from the bounds, where tanh has no gradient
+
 
 class ActorCritic(nn.Module):
-    """Each has a torso of its own from `build`. The actor starts at the middle of every dimension."""
+    """Each has a torso of its own from `build`. The actor starts at the middle of every dimension.
+
+    If it is `residual`, it starts at the action that its last inputs suggest, and learns a correction to that.
+    """
 
     def __init__(
         self,
@@ -20,9 +25,11 @@ class ActorCritic(nn.Module):
         dueling: bool,
         dimensions: int,
         critics: int,
+        residual: bool,
     ) -> None:
         super().__init__()
         self.shape = shape
+        self.suggested = dimensions if residual else 0
         self.critics = nn.ModuleList(
             QuantileNetwork(build, inputs + dimensions, shape, dueling) for _ in range(critics)
         )
@@ -33,7 +40,13 @@ class ActorCritic(nn.Module):
 
     def propose(self, inputs: Tensor) -> Tensor:
         """Continuous actions [batch, dimensions], from -1 to 1."""
-        return self.actor(inputs).tanh()
+        return self.unsquashed(inputs).tanh()
+
+    def unsquashed(self, inputs: Tensor) -> Tensor:
+        if not self.suggested:
+            return self.actor(inputs)
+        suggestion = inputs[:, -self.suggested :].clamp(-INSIDE, INSIDE)
+        return self.actor(inputs) + ((1 + suggestion) / (1 - suggestion)).log() / 2  # its inverse tanh
 
     def evaluate(self, inputs: Tensor, continuous: Tensor, most: int | None = None) -> list[Outputs]:
         """What each critic predicts, or the first `most` of them."""

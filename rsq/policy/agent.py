@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -16,9 +16,12 @@ from rsq.losses.base import VIOLATION, Values
 from rsq.losses.penalised import constraints_of
 from rsq.networks import Network, networks
 from rsq.policy.actor import ActorCritic
+from rsq.policy.baseline import Baseline
+from rsq.policy.feedback import Feedback
 from rsq.policy.inputs import Inputs
 from rsq.policy.memory import Memory
-from rsq.policy.network import Outputs, QuantileNetwork
+from rsq.policy.network import Outputs, QuantileNetwork, sharing_of
+from rsq.policy.ranges import Ranges
 from rsq.risk import Estimator, estimators
 from rsq.runs.formats import FORMAT
 
@@ -32,10 +35,28 @@ class Senses(NamedTuple):
     ramps: bool
     history: int
     action_repeat: int
+    cost_feedback: bool = False
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> Self:
-        return cls(*(options[name] for name in cls._fields))
+        return cls(**{name: options[name] for name in cls._fields if name in options})
+
+
+class Signals(NamedTuple):
+    """What an agent is given for a batch of decisions. It needs only those that it was trained with."""
+
+    observations: Tensor
+    """[batch, values], flat."""
+    masks: Tensor | None = None
+    costs: Tensor | None = None
+    """[batch, constraints]: what the last step cost."""
+    suggestions: Tensor | None = None
+    """[batch, 1 + dimensions]: the baseline's discrete action, and then its continuous ones."""
+
+
+State = dict[str, Tensor]
+"""All that a decision rests on, as replay stores it: the `observation` with its history, and any `mask`, `suggestion`,
+cost `spent` so far and decisions `elapsed`."""
 
 
 class Decision(NamedTuple):
@@ -52,10 +73,18 @@ class Agent(nn.Module):
 
     The network predicts the stage cost and each violation cost in multiples of `units`. `bounds` [costs, 2] are the
     least and the greatest discounted sum of each that the costs seen in training allow, in the environment's units.
-    It is `masked` if training saw an action mask.
+    The stage cost-to-go is predicted less its `centre`. It is `masked` if training saw an action mask.
     """
 
-    def __init__(self, spaces: Spaces, senses: Senses, network: Network, loss: Loss, estimator: Estimator) -> None:
+    def __init__(
+        self,
+        spaces: Spaces,
+        senses: Senses,
+        network: Network,
+        loss: Loss,
+        estimator: Estimator,
+        baseline: dict[str, Any] | None = None,
+    ) -> None:
         super().__init__()
         self.spaces, self.senses, self.options = spaces, senses, network
         self.loss, self.estimator = loss, estimator
@@ -70,7 +99,10 @@ class Agent(nn.Module):
             raise InputError(f"loss.name: {loss.name} has {heads} heads, and these budgets need {1 + violation_costs}.")
         self.weighs_risk = isinstance(loss, Penalised) and heads > VIOLATION
         self.weighted = self.weighs_risk and network.weighted
-        self.input_size = self.inputs.size + (violation_costs if self.weighted else 0)
+        self.feedback = self._feedback() if senses.cost_feedback else None
+        self.baseline = Baseline(baseline, spaces.actions) if baseline else None
+        weight_inputs = violation_costs if self.weighted else 0
+        self.input_size = weight_inputs + sum(each.size for each in (self.inputs, self.feedback, self.baseline) if each)
         with _blamed(f"network.name: {network.name}"):
             self.network = self._build((heads, len(spaces.actions), quantiles))
 
@@ -80,7 +112,14 @@ class Agent(nn.Module):
         self.bounds = nn.Buffer(torch.zeros(1 + violation_costs, 2, dtype=torch.float64))
         self.barred = nn.Buffer(torch.zeros(len(spaces.actions)), persistent=False)
         self.barred[self.inputs.features.barred(spaces)] = BARRED
+        self.centre = 0.0
+        self.ranges = Ranges(spaces)
         self.eval()
+
+    def _feedback(self) -> Feedback:
+        if not (isinstance(self.loss, Penalised) and self.loss.budget is not None and self.weighted):
+            raise InputError("env.cost_feedback needs a loss.budget to spend, and network.weighted=true.")
+        return Feedback(self.loss.thresholds())
 
     def _build(self, shape: tuple[int, int, int]) -> ActorCritic | QuantileNetwork:
         options = self.options
@@ -88,12 +127,75 @@ class Agent(nn.Module):
         images: dict[str, Any] = {"pictures": camera.pictures, "frames": camera.frames} if camera else {}
         torso = functools.partial(options.build, **images)
         if dimensions := self.spaces.actions.dimensions:
-            return ActorCritic(torso, self.input_size, shape, options.dueling, dimensions, options.critics)
-        return QuantileNetwork(torso, self.input_size, shape, options.dueling)
+            return ActorCritic(
+                torso, self.input_size, shape, options.dueling, dimensions, options.critics, bool(self.baseline)
+            )
+        sharing = sharing_of(self.spaces.actions) if options.ordered else None
+        return QuantileNetwork(torso, self.input_size, shape, options.dueling, sharing)
 
-    def encode(self, states: Tensor, weights: Tensor) -> Tensor:
-        """The network's inputs, for `states` that `inputs.perceive` gave and `weights` [batch, constraints]."""
-        return self.inputs(states, *([risk_weight.as_input(weights)] if self.weighted else []))
+    # Its point of the frontier.
+
+    @property
+    def point(self) -> Tensor:
+        """Each constraint's risk weight, and with feedback then each one's threshold."""
+        return torch.cat([self.weight, self.feedback.threshold]) if self.feedback else self.weight
+
+    def move_to(self, point: Sequence[float]) -> None:
+        """From then on it takes its own actions, and not its baseline's."""
+        self.load_state_dict(self.state_at(point))
+
+    def state_at(self, point: Sequence[float]) -> dict[str, Tensor]:
+        """Its `state_dict`, as it would be at that `point`."""
+        state = self.state_dict()
+        state["weight"], *thresholds = torch.tensor(point).float().split(len(self.weight))
+        if thresholds:
+            state["feedback.threshold"] = thresholds[0]
+        if self.baseline:
+            state["baseline._extra_state"] = torch.tensor(False)
+        return state
+
+    @property
+    def defers(self) -> bool:
+        """Whether it takes its baseline's actions, since it learned nothing better."""
+        return bool(self.baseline and self.baseline.defers)
+
+    # From signals to the network's inputs.
+
+    def blank_memory(self, count: int) -> Memory:
+        """That of `count` episodes as they start."""
+        memory = self.inputs.blank_memory(count)
+        if self.feedback:
+            memory |= {"spent": torch.zeros(count, len(self.weight)), "elapsed": torch.zeros(count, 1)}
+        return memory
+
+    def perceive(self, signals: Signals, memory: Memory) -> State:
+        state = {"observation": self.inputs.perceive(signals.observations, memory)}
+        if signals.masks is not None:
+            state["mask"] = signals.masks
+        if self.feedback and signals.costs is not None:
+            state |= {"spent": memory["spent"] + signals.costs, "elapsed": memory["elapsed"].clone()}
+        if signals.suggestions is not None:
+            state["suggestion"] = signals.suggestions
+        return state
+
+    def remember(self, state: State, discrete: Tensor, continuous: Tensor) -> Memory:
+        """The memory that follows taking these actions in `state`."""
+        memory = self.inputs.remember(state["observation"], discrete, continuous)
+        if self.feedback:
+            memory |= {"spent": state["spent"], "elapsed": state["elapsed"] + 1}
+        return memory
+
+    def encode(self, state: State, points: Tensor) -> Tensor:
+        """The network's inputs, at a point of the frontier for each row."""
+        count = len(self.weight)
+        more = [risk_weight.as_input(points[:, :count])] if self.weighted else []
+        if self.feedback:
+            more.append(self.feedback((points[:, count:] - state["spent"]).relu(), state["elapsed"]))
+        if self.baseline:
+            more.append(self.baseline(state["suggestion"]))
+        return self.inputs(state["observation"], *more)
+
+    # The action rule.
 
     def risks(self, outputs: Outputs) -> list[Tensor]:
         """[batch, actions] for each constraint, if the loss predicts any."""
@@ -106,7 +208,7 @@ class Agent(nn.Module):
         return scores if masks is None else scores.masked_fill(~masks, torch.inf)
 
     def _values(self, outputs: Outputs) -> Values:
-        return Values(outputs.means, outputs.quantiles, self.bounds[:, 0])
+        return Values(outputs.means, outputs.quantiles, self.bounds[:, 0], of_excess=bool(self.feedback))
 
     def choose(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The best discrete action [batch] that `masks` allow, and its risks [batch, constraints] or NaN."""
@@ -117,38 +219,26 @@ class Agent(nn.Module):
         return discrete, stacked.gather(1, discrete[:, None, None].expand(-1, 1, stacked.shape[2]))[:, 0]
 
     @torch.no_grad()
-    def greedy(self, states: Tensor, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def greedy(self, state: State, points: Tensor) -> tuple[Tensor, Tensor]:
         """The best discrete [batch] and continuous action [batch, dimensions]."""
-        inputs = self.encode(states, weights)
+        inputs = self.encode(state, points)
         continuous = self.network.propose(inputs)
         if len(self.barred) == 1:
-            return torch.zeros(len(continuous), dtype=torch.int64), continuous
-        return self.scores(self.network.evaluate(inputs, continuous, 1)[0], weights, masks).argmin(-1), continuous
-
-    def act(
-        self, observations: Tensor, memory: Memory, weights: Tensor, masks: Tensor | None
-    ) -> tuple[Tensor, Tensor, Memory]:
-        """A `Decision` without its risk, which an actor does not need."""
-        states = self.inputs.perceive(observations, memory)
-        discrete, continuous = self.greedy(states, weights, masks)
-        return discrete, continuous, self.inputs.remember(states, discrete, continuous)
+            return torch.zeros(continuous.shape[0], dtype=torch.int64), continuous
+        outputs = self.network.evaluate(inputs, continuous, 1)[0]
+        return self.scores(outputs, points[:, : len(self.weight)], state.get("mask")).argmin(-1), continuous
 
     @torch.no_grad()
-    def forward(
-        self,
-        observations: Tensor,
-        memory: Memory | None = None,
-        weights: Tensor | None = None,
-        masks: Tensor | None = None,
-    ) -> Decision:
-        """Decide on flat `observations` [batch, n]: by default as an episode starts, and at the agent's own weight."""
-        states = self.inputs.perceive(observations, memory)
-        weights = self.weight.expand(observations.shape[0], -1) if weights is None else weights
-        inputs = self.encode(states, weights)
+    def forward(self, signals: Signals, memory: Memory | None = None) -> Decision:
+        """Decide at the agent's own point, and by default as an episode starts."""
+        count = signals.observations.shape[0]
+        state = self.perceive(signals, self.blank_memory(count) if memory is None else memory)
+        inputs = self.encode(state, self.point.expand(count, -1))
         continuous = self.network.propose(inputs)
-        discrete, risks = self.choose(self.network.evaluate(inputs, continuous, 1)[0], weights, masks)
-        memory = self.inputs.remember(states, discrete, continuous)
-        return Decision(discrete, continuous, risks * self.units[VIOLATION:].float(), memory)
+        outputs = self.network.evaluate(inputs, continuous, 1)[0]
+        discrete, risks = self.choose(outputs, self.weight.expand(count, -1), signals.masks)
+        risks = risks * (torch.nan if self.defers else self.units[VIOLATION:].float())
+        return Decision(discrete, continuous, risks, self.remember(state, discrete, continuous))
 
     def to_data(self) -> dict[str, Any]:
         return {
@@ -158,6 +248,9 @@ class Agent(nn.Module):
             "network": self.options.model_dump(mode="json"),
             "loss": self.loss.model_dump(mode="json"),
             "estimator": self.estimator.model_dump(mode="json"),
+            "baseline": self.baseline and self.baseline.record,
+            "centre": self.centre,
+            "ranges": self.ranges.state_dict(),
             "state": {name: tensor.clone() for name, tensor in self.state_dict().items()},
         }
 
@@ -165,10 +258,12 @@ class Agent(nn.Module):
     def from_data(cls, data: dict[str, Any]) -> Self:
         """Imports the module of any part that is named as `module:name`."""
         kinds: dict[str, Any] = {"network": networks, "loss": losses, "estimator": estimators}
-        parts = (registry.make(data[kind]["name"], **data[kind]) for kind, registry in kinds.items())
+        parts = {kind: registry.make(data[kind]["name"], **data[kind]) for kind, registry in kinds.items()}
         with torch.random.fork_rng(devices=[]):
-            agent = cls(Spaces.from_data(data["spaces"]), Senses.of(data), *parts)
+            agent = cls(Spaces.from_data(data["spaces"]), Senses.of(data), **parts, baseline=data.get("baseline"))
         agent.load_state_dict(data["state"])
+        agent.centre = data.get("centre", 0.0)
+        agent.ranges.load_state_dict(data.get("ranges"))
         return agent
 
 

@@ -80,10 +80,10 @@ class Inputs(nn.Module):
 
     def perceive(self, observations: Tensor, memory: Memory | None = None) -> Tensor:
         """States [batch, stored] of `observations` [batch, n]. Those that training never saw stay zero."""
-        observations = observations.to(self.dtype, copy=True)
-        seen = self.features.compute(
-            observations.index_fill_(1, self.blanked, 0) if len(self.blanked) else observations
-        )
+        observations = observations.to(self.dtype).clone()
+        if len(self.blanked):
+            observations = observations * torch.ones(observations.shape[1]).index_fill(0, self.blanked, 0)
+        seen = self.features.compute(observations)
         images, seen = self.camera.separate(seen) if self.camera else ([], seen)
         if not self.depth:
             return _joined([*images, seen])
@@ -149,7 +149,7 @@ class Inputs(nn.Module):
         return torch.cat([now, changes.flatten(1)], -1)
 
     def _past(self, states: Tensor) -> Tensor:
-        return states[:, self.seen :].unflatten(1, (self.depth, -1))
+        return states[:, self.seen :].reshape(-1, self.depth, self.seen + 1 + self.action_dimensions)
 
     def _pieces(self, observations: Tensor) -> Tensor:
         """A piecewise-linear encoding, which tells rare values apart.

@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class Memory(dict[str, Tensor]):
-    """Named tensors [batch, ...], which are zero as an episode starts. `Inputs.remember` alone advances them.
+    """Named tensors [batch, ...], which are zero as an episode starts. `Agent.remember` alone advances them.
 
     Each is also an input of the ONNX model, whose output `next_NAME` follows it.
     """

@@ -50,7 +50,7 @@ def released(run: Run, agent: Agent, unsafe: bool) -> dict[str, Any]:
     return {
         "verdict": word,
         "budget": judge.budget if judge else None,
-        "loss": {key: value for key, value in settings["loss"].items() if key in ("name", "beta")},
+        "loss": {key: value for key, value in settings["loss"].items() if key in ("name", "beta", "above")},
         **{name: judged.get(name) for name in FIGURES},
         "conditions": settings["env"] | {"id": score.env if score else settings["env"]["id"]},
         "provided": judged.get("provided", []),
@@ -58,6 +58,8 @@ def released(run: Run, agent: Agent, unsafe: bool) -> dict[str, Any]:
         "finished": run.finished(),
         "weight": agent.weight.tolist(),
         "digest": digest,
+        "threshold": agent.feedback.threshold.tolist() if agent.feedback else None,
+        "baseline": {"name": agent.baseline.name, "unchanged": agent.defers} if agent.baseline else None,
     }
 
 

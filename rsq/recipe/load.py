@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from rsq.envs import Gym
+from rsq.envs.gym import id_of
+from rsq.envs.gym.arguments import Objects, set_apart
 from rsq.envs.secrecy import hidden_override, secrets_in
 from rsq.errors import InputError
 from rsq.recipe.build import OVERRIDES, Given, borrowed_budget, build
@@ -13,6 +15,8 @@ from rsq.recipe.files import find, lineage, read_recipe
 from rsq.recipe.model import Recipe
 from rsq.recipe.parse import MAX_DEPTH, parse
 from rsq.recipe.presets import with_presets
+
+CONDITIONS = "env.kwargs.", "env.reset_options."
 
 
 def load_recipe(
@@ -46,12 +50,28 @@ def load_recipe(
     return recipe
 
 
-def arguments_of(overrides: Sequence[str]) -> dict[str, Any]:
-    """The environment's arguments that `overrides` give, each of which is as env.kwargs.NAME=VALUE."""
-    if stray := next((each for each in overrides if not each.lower().startswith("env.kwargs.")), None):
+def recipe_for(source: Any, overrides: Any, env: Any) -> Recipe:
+    """The recipe, whose environment holds whatever was passed from Python."""
+    objects: Objects = dict(source.env.objects) if isinstance(source, Recipe) and isinstance(source.env, Gym) else {}
+    source = set_apart(source, objects)
+    overrides = set_apart(overrides, objects)
+    if env is not None and isinstance(overrides, Mapping):
+        overrides = {**overrides, "env.id": id_of(env)}
+    elif env is not None:
+        overrides = [*([overrides] if isinstance(overrides, str) else overrides), f"env.id={id_of(env)}"]
+    recipe = load_recipe(source, overrides)
+    if not isinstance(recipe.env, Gym):
+        return recipe
+    options = recipe.env.holding(objects | recipe.env.objects)
+    return recipe.model_copy(update={"env": options if isinstance(env, str | None) else options.built_by(env)})
+
+
+def conditions_of(overrides: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """The `kwargs` and `reset_options` that `overrides` give, each of which is as env.kwargs.NAME=VALUE."""
+    if stray := next((each for each in overrides if not each.lower().startswith(CONDITIONS)), None):
         raise InputError(f"{hidden_override(stray)!r} is not an option here. Write env.kwargs.NAME=VALUE, or a flag.")
     given = [Entry.of({"env.id": "<any>"}, "defaults"), *map(_override, overrides)]
-    return build([Given(OVERRIDES, each) for each in given]).model_dump()["env"]["kwargs"]
+    return build([Given(OVERRIDES, each) for each in given]).env.model_dump(include={"kwargs", "reset_options"})
 
 
 def override_place(argument: str) -> str:

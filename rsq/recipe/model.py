@@ -71,10 +71,14 @@ class Train(Options):
     """Whether `focus` also covers slightly lower weights. Without them, a far larger budget earns less."""
     scale_costs: bool = True
     """Whether the network predicts each cost in units of its typical discounted sum."""
+    centre: bool = False
+    """Whether it predicts the stage cost-to-go less its usual value, in finer units, to resolve small differences."""
     validation: float = Field(default=0.5, gt=0, le=100)
     """With a budget: the episodes spent measuring the frontier, as a share of training's and on top of them."""
     start_from: str | None = None
     """A run folder whose network and risk weight this run starts from."""
+    baseline: str | None = None
+    """Your own controller, as module:name. Learning starts from it, and the run ships it unless it has done better."""
     device: str = Field(default="cpu", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
     """Where the network learns: cpu, cuda, cuda:N, mps or auto."""
     threads: int = Field(default=2, ge=1, le=256)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,7 @@ from ruamel.yaml.reader import ReaderError
 from rsq.errors import InputError
 from rsq.recipe.entry import Entry, scalar
 
-UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-ENCODINGS = [*UNICODE, "cp1252"]
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 20
 MAX_VALUES = 10_000  # with every alias expanded
@@ -47,12 +47,13 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: is over the limit of {MAX_BYTES // 1024} KiB. Is it a recipe?")
-    is_utf8 = data.decode(errors="replace").encode() == data  # which the library might take for Windows-1252
-    if (text := from_bytes(data, cp_isolation=UNICODE if is_utf8 else ENCODINGS, threshold=1).best()) is None:
+    is_utf8 = data.decode(errors="replace").encode() == data and b"\0" not in data  # which the library might mistake
+    if (text := from_bytes(data, cp_isolation=ENCODINGS[:1] if is_utf8 else ENCODINGS, threshold=1).best()) is None:
         raise InputError(f"{path}: is not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8.")
     return str(text)
 
 
+@functools.lru_cache(16)  # a command reads a run's recipe many times, in 20 ms each
 def parse(text: str, source: str, *, numbered: bool = True) -> Entry:
     """The one document in `text`. Messages name `source`, and the line if `numbered`."""
     reader = _Reader(source, numbered)

@@ -34,7 +34,12 @@ def with_presets(recipe: Recipe, spaces: Spaces | None = None) -> Recipe:
     """Without `spaces`, a recipe whose presets depend on them gets only its length."""
     frames = recipe.train.frames or recipe.env.default_frames
     values: dict[str, Any] = {"train.frames": frames}
-    for name in recipe.env.presets(spaces) or ():
+    names = list(recipe.env.presets(spaces) or ())
+    if names and recipe.env.cost_feedback:
+        names.append("cost-feedback")
+    if names and recipe.train.baseline:
+        names.append("baseline")
+    for name in names:
         if name != "images" or not are_computed(features.make(recipe.env.features)):  # which leave no image
             values = merged(values, read_preset(name))
     if isinstance(pace := values.get("train.frames_per_update"), dict):  # so that a short run gets enough updates

@@ -22,6 +22,11 @@ WITHIN_FORMAT_4 = {  # in `train`
     "bold_focus": True,
     "weight_decay": 0.0,
 }
+BEFORE_FORMAT_5: dict[str, dict[str, Any]] = {
+    "env": {"independent": False, "cost_feedback": False},
+    "network": {"ordered": False},
+    "train": {"centre": False, "baseline": None},
+}
 
 
 def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
@@ -32,8 +37,11 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
             settings["loss"] = upgrade_loss(settings["loss"])
         for name, values in BEFORE_FORMAT_4.items():
             settings[name] = values | settings[name]
-        settings["env"] = {"independent": False} | settings["env"]
+        for name, values in BEFORE_FORMAT_5.items():
+            settings[name] = values | settings[name]
         settings["train"] = WITHIN_FORMAT_4 | settings["train"]
+        if {"hidden", "layer_norm"} <= settings["network"].keys():  # so it derives from the bundled one
+            settings["network"] = {"activation": "relu"} | settings["network"]
         shaping = settings["train"].pop("shaping", None)
         if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
             settings["env"]["shaping"] = shaping

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from rsq.risk import kernels, normal
 from rsq.risk.base import var_rank
+from rsq.system.exporting import EXPORTING
 
 MOST_ATOMS = 1024  # the kernels' partial sort is quadratic
 _rough_tail, _normal_tail, _newton_step = map(
@@ -22,24 +23,25 @@ _rough_tail, _normal_tail, _newton_step = map(
 
 def serves(atoms: Tensor) -> bool:
     """Whether the functions here take these atoms."""
-    return atoms.dtype == torch.float32 and 0 < atoms.shape[-1] <= MOST_ATOMS
+    return atoms.dtype == torch.float32 and 0 < int(atoms.shape[-1]) <= MOST_ATOMS
 
 
 def is_compiled(atoms: Tensor) -> bool:
-    return serves(atoms) and atoms.is_cpu and not torch.compiler.is_exporting()
+    return serves(atoms) and atoms.is_cpu and not EXPORTING.get()
 
 
 def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:
     """With a bandwidth of factor·σ + fixed. On any device it takes a few of Newton's steps, and no bisection."""
-    top, wanted = _tail(atoms.shape[-1], beta)
-    start, limits = _search(atoms.shape[-1], beta)
+    count = int(atoms.shape[-1])
+    top, wanted = _tail(count, beta)
+    start, limits = _search(count, beta)
     if is_compiled(atoms):
         return _run(kernels.kde, atoms, top, limits, *map(np.float32, (wanted, start, factor, fixed)))
     origin = atoms.detach().topk(top).values[..., -1:]
     offsets = atoms.detach() - origin
     scale = offsets.abs().amax(-1, keepdim=True).clamp(min=float(kernels.TINY))  # so that float32 can hold the squares
     squares = ((offsets - offsets.mean(-1, keepdim=True)) / scale).square().sum(-1, keepdim=True)
-    deviation = scale * (squares / max(offsets.shape[-1] - 1, 1)).sqrt()
+    deviation = scale * (squares / max(count - 1, 1)).sqrt()
     width = torch.where(deviation == 0, 0.0, factor * deviation + fixed)
     centres = offsets / width.clamp(min=float(kernels.TINY))
     root = torch.full_like(width, start)

@@ -36,7 +36,7 @@ class Estimator(Options):
     @checked
     def var(self, samples: Tensor, beta: float) -> Tensor:
         """Value at risk: the smallest cost whose CDF reaches `beta`."""
-        count = samples.shape[-1]
+        count = int(samples.shape[-1])
         return samples.topk(count - var_rank(count, beta) + 1).values[..., -1]
 
     @checked
@@ -60,6 +60,10 @@ class Estimator(Options):
 
         threshold = torch.as_tensor(threshold, dtype=samples.dtype, device=samples.device)
         return (samples > threshold[..., None]).to(samples.dtype).mean(-1)
+
+    def excess_of_atoms(self, atoms: Tensor) -> Tensor:
+        """E[X₊] of a network's quantiles [..., n] of X, with a gradient."""
+        return atoms.relu().mean(-1)
 
     def cvar_of_atoms(self, atoms: Tensor, beta: float) -> Tensor:
         """`cvar` of a network's unsorted quantiles [..., n], without a gradient: the path that training takes.

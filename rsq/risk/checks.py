@@ -7,6 +7,7 @@ from typing import Any
 
 from rsq.errors import InputError
 from rsq.hints import Tensor
+from rsq.system.exporting import EXPORTING
 
 
 def checked(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -17,7 +18,7 @@ def checked(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def wrapper(self: Any, samples: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         import torch
 
-        if torch.compiler.is_exporting():  # an exported graph cannot branch on values
+        if EXPORTING.get():  # an exported graph cannot branch on values
             return method(self, samples, *args, **kwargs)
         _check_samples(samples)
         if check:

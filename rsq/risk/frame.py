@@ -12,7 +12,7 @@ class Frame:
 
     def __init__(self, samples: Tensor, origin: Tensor, at_least: float = 0.0) -> None:
         largest = samples.detach().abs().amax(-1, keepdim=True).clamp(min=at_least)
-        self.scale = (largest.log2().floor() - 1).exp2()
+        self.scale = 2 ** (largest.log2().floor() - 1)
         self.scale = self.scale.where(self.scale > 0, 1.0)
         self.origin = origin.detach().unsqueeze(-1) / self.scale
         self.offsets = samples / self.scale - self.origin
@@ -23,7 +23,7 @@ class Frame:
 
     def deviation(self) -> Tensor:
         """Sample standard deviation (n − 1) of the offsets [..., 1]; zero for one sample."""
-        return (self.offsets - self.mean()).norm(dim=-1, keepdim=True) / max(self.offsets.shape[-1] - 1, 1) ** 0.5
+        return (self.offsets - self.mean()).norm(dim=-1, keepdim=True) / max(int(self.offsets.shape[-1]) - 1, 1) ** 0.5
 
     def offset(self, value: float | Tensor) -> Tensor:
         """A number or a tensor [...] in the samples' units, as an offset [..., 1]."""

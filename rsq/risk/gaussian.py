@@ -20,6 +20,9 @@ class Gaussian(Estimator):
         frame = Frame(samples, samples[..., 0])
         return normal.chance_positive(frame.mean() - frame.offset(threshold), frame.deviation()).squeeze(-1)
 
+    def excess_of_atoms(self, atoms: Tensor) -> Tensor:
+        return normal.mean_positive_part(atoms.mean(-1), normal.deviation_of(atoms)[..., 0])
+
 
 def _above_mean(samples: Tensor, deviations: float) -> Tensor:
     frame = Frame(samples, samples[..., 0])

@@ -40,8 +40,12 @@ class Kde(Estimator):
         from rsq.risk import atoms as fast
 
         if fast.serves(atoms):
-            return fast.kde(atoms, beta, *self._rule(atoms.shape[-1]))
+            return fast.kde(atoms, beta, *self._rule(int(atoms.shape[-1])))
         return super().cvar_of_atoms(atoms, beta)
+
+    def excess_of_atoms(self, atoms: Tensor) -> Tensor:
+        factor, fixed = self._rule(int(atoms.shape[-1]))
+        return normal.mean_positive_part(atoms, factor * normal.deviation_of(atoms) + fixed).mean(-1)
 
     def _rule(self, count: int) -> tuple[float, float]:
         """(factor, fixed), where the bandwidth is factor·σ + fixed."""
@@ -51,7 +55,7 @@ class Kde(Estimator):
 
     def _fit(self, samples: Tensor, origin: Tensor) -> tuple[Frame, Tensor]:
         """The kernels' centres and their width [..., 1], which is zero for constant samples."""
-        factor, fixed = self._rule(samples.shape[-1])
+        factor, fixed = self._rule(int(samples.shape[-1]))
         frame = Frame(samples, origin, at_least=fixed)
         varies = (frame.offsets != 0).any(-1, keepdim=True)
         return frame, (factor * frame.deviation() + fixed / frame.scale) * varies

@@ -3,6 +3,7 @@
 import math
 
 from rsq.hints import Tensor
+from rsq.system.exporting import EXPORTING
 
 
 def quantile(beta: float) -> float:
@@ -19,7 +20,8 @@ def cvar(beta: float) -> float:
 
 def cdf(z: Tensor) -> Tensor:
     """Φ(z), through erfc to keep its relative precision far below the mean."""
-    return (z * -math.sqrt(0.5)).erfc() / 2
+    scaled = z * -math.sqrt(0.5)
+    return (1 - scaled.erf() if EXPORTING.get() else scaled.erfc()) / 2  # ONNX has no erfc
 
 
 def chance_positive(mean: Tensor, deviation: Tensor) -> Tensor:
@@ -31,6 +33,11 @@ def mean_positive_part(mean: Tensor, deviation: Tensor) -> Tensor:
     """E[X₊] for X ~ N(mean, deviation²)."""
     density = (_standardise(mean, deviation).square() / -2).exp() / math.sqrt(math.tau)
     return mean * chance_positive(mean, deviation) + deviation * density
+
+
+def deviation_of(atoms: Tensor) -> Tensor:
+    """[..., 1], of samples [..., n]. It is never quite zero, where it would have no gradient."""
+    return (atoms.var(-1, keepdim=True) + 1e-12).sqrt()
 
 
 def _standardise(mean: Tensor, deviation: Tensor) -> Tensor:

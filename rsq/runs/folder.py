@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 from rsq.envs.secrecy import hidden_settings
 from rsq.errors import InputError, WriteFailed
 from rsq.recipe import Recipe, dump_recipe, flatten, read_yaml
+from rsq.recipe.load import CONDITIONS
 from rsq.recipe.presets import given_keys, settled
 from rsq.recipe.upgrade import upgrade_settings
 from rsq.runs.formats import FORMAT, read_score
@@ -192,7 +193,7 @@ class Run:
         saved = flatten(hidden_settings(self.settings())) if self.recipe_file.exists() else {}
         given = continued(settled(recipe), given_keys(recipe), self.defaults())
         # Any other key that was not saved is an option of a later release.
-        keys = {**saved, **{key: None for key in given if saved and key.startswith("env.kwargs.")}}
+        keys = {**saved, **{key: None for key in given if saved and key.startswith(CONDITIONS)}}
         changes = [
             f"{key} was {saved.get(key, 'unset')} and is now {given.get(key, 'unset')}"
             for key in keys

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from rsq.console.digits import number
@@ -13,18 +13,34 @@ from rsq.verdict.score import Score
 
 IDLE, USEFUL = 0.15, 0.7  # shares of the way from the return of doing nothing to a better one
 SAFER_WEIGHT, SAFER_BUDGET = 1.3, 0.85  # a second try has at least so many times the weight, and aims this much lower
+SAFER_THRESHOLD = 0.95  # or at most this share of the allowance
+WORTH_FEEDBACK = 0.01  # of the return
 
 
 @dataclass(frozen=True, kw_only=True)
 class Point(Score):
-    """An evaluation at one risk `weight`, or at one for each key."""
+    """An evaluation at one risk `weight`, or at one for each key, and with cost feedback at a `threshold` too."""
 
     weight: Budget
+    threshold: Budget | None = None
+    assured: float | None = None
+    """The low end of its return, given what other points earned on the same episodes. Before format 5 there is none."""
 
     @property
-    def weights(self) -> list[float]:
-        """In the order of an agent's constraints."""
-        return [weight for _, weight in sorted(by_key(self.weight).items())]
+    def settings(self) -> list[float]:
+        """As an agent's `point`."""
+        given = [self.weight] if self.threshold is None else [self.weight, self.threshold]
+        return [value for each in given for _, value in sorted(by_key(each).items())]
+
+    @property
+    def place(self) -> str:
+        """In words."""
+        allowance = "" if self.threshold is None else f" and an allowance of {spell(self.threshold)}"
+        return f"the weight {spell(self.weight)}{allowance}"
+
+    @property
+    def least_return(self) -> float:
+        return self.mean_return - self.margin if self.assured is None else self.assured
 
     @property
     def mean_return(self) -> float:
@@ -66,19 +82,25 @@ def is_sure(point: Point, budget: Budget) -> bool:
 class Frontier:
     """The `points` measured on `env`, by rising weight from zero, and the return of `random` actions there.
 
-    `shipped` is the weight that serves the run's own budget, if fresh episodes overruled the first choice.
+    `shipped` is the weight that serves the run's own budget, if fresh episodes overruled the first choice, and
+    `shipped_threshold` goes with it. `baseline` is the score of any controller that the run started from, by its name.
     """
 
     env: str
     points: list[Point]
     random: float
     shipped: Budget | None = None
+    shipped_threshold: Budget | None = None
+    baseline: dict[str, Score] = field(default_factory=dict)
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         """Raises LookupError, TypeError or ValueError if it is not whole."""
         points = [read_score(Point, each) for each in data["points"]]
-        frontier = cls(str(data["env"]), points, float(data["random"]), data.get("shipped"))
+        frontier = cls(
+            str(data["env"]), points, float(data["random"]), data.get("shipped"), data.get("shipped_threshold")
+        )
+        frontier.baseline = {name: Score.from_data(each) for name, each in data.get("baseline", {}).items()}
         for point in (points[0], *points):
             figures = [point.mean_return, point.margin, point.mean_cost]
             for each in (by_key(point.weight), point.bounds, point.limits):
@@ -88,7 +110,8 @@ class Frontier:
         return frontier
 
     def to_data(self) -> dict[str, Any]:
-        return vars(self) | {"points": [point.to_data() for point in self.points]}
+        baseline = {name: score.to_data() for name, score in self.baseline.items()}
+        return vars(self) | {"points": [point.to_data() for point in self.points], "baseline": baseline}
 
     @property
     def budget(self) -> Budget:
@@ -102,7 +125,10 @@ class Frontier:
         A policy that does nothing is the easiest to prove safe. So where that point earns far less than the best
         whose measured risk is within the budget, this is the surest of those that earn nearly as much.
         """
-        if budget == self.budget and (shipped := [each for each in self.points if each.weight == self.shipped]):
+        shipped = [
+            each for each in self.points if (each.weight, each.threshold) == (self.shipped, self.shipped_threshold)
+        ]
+        if budget == self.budget and shipped:
             return shipped[0]
         if not (allowed := [each for each in self.points if is_within(each, budget)]):
             return min(self.points, key=lambda each: (*_danger(each, budget), -each.mean_return))
@@ -118,7 +144,7 @@ class Frontier:
         if not is_within(point := self.choose(budget), budget):
             raise InputError(
                 f"A budget of {spell(budget, '{:g}'.format)} is below the safest point measured on {self.env}: a risk "
-                f"of {spell(point.risks)} at the weight {spell(point.weight)}, with a return of "
+                f"of {spell(point.risks)} at {point.place}, with a return of "
                 f"{number(point.mean_return)}. Raise the budget, or train for longer."
             )
         return point
@@ -126,7 +152,6 @@ class Frontier:
     def safer(self, point: Point, fresh: Score) -> Point | None:
         """The point to try next, if there is one, after the `fresh` episodes of `point` did not confirm it."""
         budget = by_key(self.budget)
-        weights = by_key(point.weight)
         surveyed = point.risks
         failed = {key: each.risk for key, each in fresh.judgements.items() if each.verdict not in PROVED}
         for key, risk in failed.items():  # its neighbours played the same episodes, and are flattered alike
@@ -134,7 +159,7 @@ class Frontier:
         options = [
             each
             for each in self.points
-            if all(by_key(each.weight)[key] > SAFER_WEIGHT * weights[key] for key in failed)
+            if all(_is_warier(each, point, key) for key in failed)
             and is_within(each, self.budget)
             and (self._rivals(each, point) or not is_within(fresh, self.budget))  # a doubt alone is not worth more
         ]
@@ -145,6 +170,8 @@ class Frontier:
         chosen, rows = self.choose(self.budget), []
         for each in self.points:
             row = {keyed("weight", key): weight for key, weight in by_key(each.weight).items()}
+            if each.threshold is not None:
+                row |= {keyed("threshold", key): own for key, own in by_key(each.threshold).items()}
             row |= {
                 "return": each.mean_return,
                 "risk": each.budget.risk,
@@ -157,7 +184,7 @@ class Frontier:
     def price(self, point: Point) -> str:
         """What safety costs at `point`, in words."""
         return (
-            f"At the weight {spell(point.weight)}, the return is {number(point.mean_return)} and the risk "
+            f"At {point.place}, the return is {number(point.mean_return)} and the risk "
             f"{spell(point.risks)}, on {point.episodes:,} validation episodes. When cost is ignored, "
             f"they are {number(self.points[0].mean_return)} and {spell(self.points[0].risks)}."
         )
@@ -186,9 +213,33 @@ class Frontier:
             ]
         return []
 
+    def feedback_gain(self, point: Point) -> float:
+        """About how much more `point` could earn with cost feedback, or zero if that is not clearly worth it.
+
+        Told its cost, a policy could spend in most episodes what it now spends in its costlier ones. The frontier shows
+        what that mean cost earns. Where most episodes cost nothing, there is nothing to ration.
+        """
+        import numpy as np
+
+        costs = point.per_episode["cost"]
+        if point.threshold is not None or point.keys or not np.median(costs):
+            return 0.0
+        ordered = sorted(self.points, key=lambda each: each.mean_cost)
+        earned = np.maximum.accumulate([each.least_return for each in ordered])
+        rationed = np.interp(np.quantile(costs, 0.9), [each.mean_cost for each in ordered], earned)
+        gain = float(rationed) - point.least_return
+        return gain if gain > WORTH_FEEDBACK * abs(point.mean_return) else 0.0
+
     def _rivals(self, point: Point, better: Point) -> bool:
         """Whether `point` earns nearly as much."""
         return point.mean_return >= _between(self.random, better.mean_return, USEFUL) - better.margin
+
+
+def _is_warier(other: Point, point: Point, key: str) -> bool:
+    """Whether it has a clearly higher weight and no more allowance, or else clearly less allowance."""
+    own, its = (by_key(each.threshold).get(key) or 0 for each in (point, other))
+    is_heavier = by_key(other.weight)[key] > SAFER_WEIGHT * by_key(point.weight)[key]
+    return (is_heavier and its <= own) or its < SAFER_THRESHOLD * own
 
 
 def _between(random: float, earned: float, share: float) -> float:
@@ -210,4 +261,4 @@ def _danger(point: Point, budget: Budget) -> tuple[float, float]:
 
 def _best(points: Sequence[Point], budget: Budget) -> Point:
     """By the low end of the return's interval, so that luck does not win. Of equals, the safer."""
-    return min(points, key=lambda each: (each.margin - each.mean_return, *_danger(each, budget)))
+    return min(points, key=lambda each: (-each.least_return, *_danger(each, budget)))

@@ -12,13 +12,25 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from rsq.envs.controllers import Controller, is_controller
 from rsq.envs.counts import counts
 from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.scores import REDUCERS, RESAMPLES, Reducers, interval_of, resample
 from rsq.losses.measure import EMPIRICAL
 from rsq.runs.folder import Run
-from rsq.study.groups import Group, Member, Scored, describe, differing, find_runs, group_runs, printable, varied_keys
+from rsq.study.groups import (
+    Group,
+    Member,
+    Scored,
+    controller_groups,
+    describe,
+    differing,
+    find_runs,
+    group_runs,
+    printable,
+    varied_keys,
+)
 from rsq.verdict import SOLE, keyed
 from rsq.verdict.measures import CVAR95, TailMean, interval_of_seen, measure_named
 from rsq.verdict.score import Score
@@ -74,7 +86,7 @@ class Row:
             return {}
         loss = {key.removeprefix("loss."): each for key, each in self.group.settings.items() if key.startswith("loss.")}
         measure = measure_named(loss)
-        name = loss["name"] if not measure else "mean" if measure.tail == 1 else f"CVaR{100 * (1 - measure.tail):.6g}"
+        name = measure.name if measure else loss["name"]
         return {Risk(printable(name), key, measure): each.limit for key, each in judged.items()}
 
 
@@ -97,16 +109,20 @@ class Comparison:
         return [key for key in varied_keys(self.groups) if key not in named]
 
 
-def compare(paths: Sequence[str | os.PathLike[str]]) -> Comparison:
+def compare(paths: Sequence[Any], trust: bool = False) -> Comparison:
     """Compare the finished runs at or below `paths`: a row for each group on each environment that it was scored on.
 
-    It reads plain data only, changes no run, and imports no module that a run names.
+    It reads plain data only, changes no run, and imports no module that a run names. Only if one of `paths` is a
+    controller does it play the runs' environments, whose modules it may then import with `trust`.
     """
-    runs = find_runs([paths] if isinstance(paths, str | os.PathLike) else paths)
+    paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+    controllers = [Controller(each) for each in paths if is_controller(each)]
+    runs = find_runs([each for each in paths if not is_controller(each)])
     notes: list[str] = []
     groups = group_runs(runs, notes)
     if not groups:
         raise InputError(" ".join(["There is no finished run to compare.", *map(printable, notes[:3])]))
+    groups += [group for each in controllers for group in controller_groups(each, groups, trust)]
     names = _name_environments(groups)
     rows = [row for env in dict.fromkeys(names.values()) for row in _rows_on(env, groups, names, notes)]
     for group in groups:

@@ -41,7 +41,7 @@ PLAIN = "{x:,g}"
 LOG_BEYOND = 30  # the ratio of largest to smallest at which an axis turns logarithmic
 FRONTIER = (
     "A point is one risk weight on validation episodes, and its bar the risk's 95% interval. The budget is dashed, "
-    "and the point that it picks is ringed."
+    "and the point that it picks is ringed. A star is a controller of your own."
 )
 
 
@@ -88,6 +88,7 @@ def frontier_plot(frontiers: Sequence[Frontier]) -> Plot:
             _trace(axes, frontier, key, COLOURS[0], MARKERS[0])
             for point in (frontier.points[0], frontier.choose(frontier.budget)):
                 label = f"weight {spell(by_key(point.weight)[key])}"
+                label += "" if point.threshold is None else f", allowance {spell(by_key(point.threshold)[key])}"
                 label = "cost ignored" if point is frontier.points[0] else label
                 place = point.risks[key], point.mean_return
                 behind = {"facecolor": "white", "edgecolor": "none", "pad": 1}  # the budget's line may pass there
@@ -134,14 +135,18 @@ def _frontiers(comparison: Comparison) -> Plot | None:
 
 
 def _trace(axes: Axes, frontier: Frontier, key: str, colour: str, marker: str) -> None:
-    """Points with several weights lie along no one line."""
+    """Points with several weights, or with allowances, lie along no one line."""
     judged = [each.judgements[key] for each in frontier.points]
     returns = [each.mean_return for each in frontier.points]
-    line = 1.2 if len(by_key(frontier.budget)) == 1 else 0
+    line = 1.2 if len(frontier.points[0].settings) == 1 else 0
     axes.plot([each.risk for each in judged], returns, color=colour, marker=marker, markersize=4, linewidth=line)
     axes.hlines(returns, *np.array([each.interval for each in judged]).T, color=colour, alpha=0.35)
     chosen = frontier.choose(frontier.budget)
     axes.plot(chosen.risks[key], chosen.mean_return, "o", color="black", markersize=13, fillstyle="none")
+    for name, score in frontier.baseline.items():
+        place = score.risks[key], score.figures["return_mean"]
+        axes.plot(*place, "*", color=COLOURS[1], markersize=13, zorder=4)
+        axes.annotate(_text(printable(name)), place, (9, -12), textcoords="offset points", color=COLOURS[1], fontsize=9)
 
 
 def _frame(axes: Axes, frontiers: Sequence[Frontier], key: str) -> None:
@@ -271,7 +276,12 @@ def _panels(
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, over a legend of the groups that are `shown`."""
     groups = [group for group in comparison.groups if group in shown]
-    labels = [_text(group.label + (" (one seed)" if len(distinct(group.members)) == 1 else ""), 70) for group in groups]
+    labels = [
+        _text(
+            group.label + (" (one seed)" if len(distinct(group.members)) == 1 and not group.is_controller else ""), 70
+        )
+        for group in groups
+    ]
     figure, panels = _grid(count, across, height, sum(label.count("\n") + 1 for label in labels))
     if groups:
         looks = [_look(comparison, group) for group in groups]

@@ -4,14 +4,16 @@ import json
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rsq.envs.controllers import Controller
 from rsq.envs.secrecy import hidden_settings
 from rsq.errors import InputError
+from rsq.evaluation.controllers import score_beside
 from rsq.evaluation.episodes import Episodes, columns
 from rsq.evaluation.places import like
 from rsq.recipe import flatten
@@ -21,6 +23,7 @@ from rsq.runs.frontier import Frontier
 from rsq.verdict.score import Score
 
 PARTS = ("loss.name", "estimator.name", "network.name", "env.id")
+OF_THE_BUDGET = ("loss.name", "loss.budget", "loss.beta", "loss.above")
 SHORT_LABEL = 3  # keys
 
 
@@ -57,6 +60,8 @@ class Group:
     members: list[Member] = field(default_factory=list)
     differences: dict[str, Any] = field(default_factory=dict)
     label: str = ""
+    is_controller: bool = False
+    """Whether it is a user's controller. Its one member then names the run whose task it was scored on."""
 
 
 def find_runs(paths: Sequence[str | os.PathLike[str]]) -> list[Run]:
@@ -95,6 +100,22 @@ def group_runs(runs: Sequence[Run], notes: list[str]) -> list[Group]:
         group.members.sort(key=lambda member: member.seed)
     _label(groups)
     return groups
+
+
+def controller_groups(controller: Controller, groups: Sequence[Group], trust: bool) -> list[Group]:
+    """A user's `controller`, scored on each task and at each budget that the runs of `groups` were trained for."""
+    found: dict[str, Group] = {}
+    for member in (group.members[0] for group in groups):
+        settings = hidden_settings(member.run.settings())
+        loss = {key: value for key, value in member.settings.items() if key.startswith(OF_THE_BUDGET)}
+        for own in (each for each in member.scores if not each.score.conditions):
+            if (problem := as_text([own.env, own.task, loss])) not in found:
+                scored = _scored(score_beside(member.run, controller, trust, own.env), settings)
+                stand_in = replace(member, seed=0, metrics=[], scores=[scored], frontiers=[])
+                found[problem] = Group(loss, [stand_in], label=printable(controller.name), is_controller=True)
+    for group, differences in zip(found.values(), differing([each.settings for each in found.values()]), strict=True):
+        group.label = f"{group.label} {describe(differences)}".strip()
+    return list(found.values())
 
 
 def differing(settings: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

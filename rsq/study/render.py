@@ -16,7 +16,7 @@ from rsq.errors import InputError, say
 from rsq.evaluation.film import Film, record
 from rsq.evaluation.places import batch_for, place_of
 from rsq.evaluation.replay import Seating
-from rsq.policy import load_agent
+from rsq.policy import load_agent, supply_baseline
 from rsq.runs.folder import Run
 from rsq.study import camera
 from rsq.system.cpu import one_thread
@@ -82,6 +82,7 @@ def _worst_seed(run: Run, env_id: str) -> int:
 def _film(name: str, run: Run, world: Environment, seed: int, trust: bool, budget: Budget | None) -> Film:
     """The episode of `seed`. If the run's evaluation played it too, this is the same episode."""
     agent = load_agent(run, trust, budget, world.id)
+    supply_baseline(run, agent, None, trust)
     own = place_of(run, world.id, trust).env
     env = world.model_copy(update={key: value for key, value in own if key in own.of_the_agent - {"fast"}})
     score = _score_on(run, env.id) if budget is None and env.model_dump() == own.model_dump() else None

@@ -79,7 +79,7 @@ def _record(row: Row) -> dict[str, Any]:
         "train_env": row.group.settings.get("env.id"),
         "train_frames": row.group.settings.get("train.frames"),
         "differences": row.group.differences,
-        "runs": [str(member.run.path) for member in row.members],
+        "runs": [str(member.run.path) for member in row.members if not row.group.is_controller],
     }
 
 
@@ -191,6 +191,8 @@ def heading(env: str | None) -> str:
 
 
 def seeds_of(row: Row) -> str:
+    if row.group.is_controller:
+        return "-"
     return "one seed" if len(row.members) == 1 else str(len(row.members))
 
 

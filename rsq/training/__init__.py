@@ -9,11 +9,14 @@ from rsq.envs.gym import Gym, id_of
 from rsq.envs.gym.arguments import Objects, set_apart
 from rsq.envs.secrecy import off_the_command_line
 from rsq.errors import InputError, say
-from rsq.recipe import Recipe, load_recipe
+from rsq.recipe import Recipe
+from rsq.recipe.load import recipe_for
 from rsq.runs.folder import Run
 from rsq.system.cpu import no_collection
+from rsq.system.leniency import lenient
 
 
+@lenient()
 def fit(
     recipe: str | Path | Mapping[str, Any] | Recipe,
     overrides: Sequence[str] | Mapping[str, Any] | None = None,
@@ -31,7 +34,7 @@ def fit(
     environment. With `resume`, a run that is already in `out` goes on from its last checkpoint.
     `callbacks` and `loggers` are Lightning's, and run beside rsq's own.
     """
-    loaded = _with_environment(recipe, overrides or (), env)
+    loaded = recipe_for(_naming_the_baseline(recipe), _naming_the_baseline(overrides or ()), env)
     if out is None and resume:
         raise InputError("--resume needs the run's folder: add --out FOLDER.")
     run = Run(out) if out is not None else Run.fresh(Path(recipe).stem if isinstance(recipe, str | Path) else "run")
@@ -48,17 +51,14 @@ def fit(
     return run.path
 
 
-def _with_environment(source: Any, overrides: Any, env: Any) -> Recipe:
-    """The recipe, whose environment holds whatever was passed from Python."""
-    objects: Objects = dict(source.env.objects) if isinstance(source, Recipe) and isinstance(source.env, Gym) else {}
-    source = set_apart(source, objects)
-    overrides = set_apart(overrides, objects)
-    if env is not None and isinstance(overrides, Mapping):
-        overrides = {**overrides, "env.id": id_of(env)}
-    elif env is not None:
-        overrides = [*([overrides] if isinstance(overrides, str) else overrides), f"env.id={id_of(env)}"]
-    recipe = load_recipe(source, overrides)
-    if not isinstance(recipe.env, Gym):
-        return recipe
-    options = recipe.env.holding(objects | recipe.env.objects)
-    return recipe.model_copy(update={"env": options if isinstance(env, str | None) else options.built_by(env)})
+def _naming_the_baseline(settings: Any, path: str = "") -> Any:
+    """A recipe or its overrides, with `module:name` for a controller that is given as the class or function itself."""
+    if isinstance(settings, Mapping) and path in ("", "train."):
+        return {key: _naming_the_baseline(value, f"{path}{key}.") for key, value in settings.items()}
+    if path != "train.baseline." or not callable(settings):
+        return settings
+    from rsq.envs.controllers import name_of
+
+    if (name := name_of(settings)).startswith("<"):
+        raise InputError(f"train.baseline: {name} cannot be found again by its name. Define it at the top of a module.")
+    return name

@@ -11,7 +11,7 @@ from rsq.runs.evidence import Evidence
 class Acquaintance:
     """Build it before training on `witness`. It refuses an environment that a run which `is_new` cannot learn from."""
 
-    def __init__(self, witness: Witness, is_new: bool) -> None:
+    def __init__(self, witness: Witness, is_new: bool, has_budget: bool) -> None:
         self.witness, self.env = witness, witness.env
         self.lent = witness.batch if isinstance(witness.batch, Lent) else None
         check_worst(self.env, self.env.extremes.largest)
@@ -19,6 +19,8 @@ class Acquaintance:
             self.first_state = state_at_reset(witness, self.lent.inspect, 0)
             if is_new:
                 check_actions_matter(witness)
+            if is_new and has_budget:
+                self.lent.opening.check_cost_key(witness)
             witness.starts = set()
 
     def report_to(self, evidence: Evidence) -> None:

@@ -2,35 +2,43 @@
 
 import functools
 import itertools
+import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
+from rsq.console.digits import number
 from rsq.envs import Environment, Gym
 from rsq.envs.safety.installation import SimulatorMissing
 from rsq.errors import say
+from rsq.evaluation.candidate import Candidate
 from rsq.evaluation.places import Place
 from rsq.evaluation.scoring import Scorer
 from rsq.evaluation.survey import survey
-from rsq.losses import Loss, Penalised
+from rsq.losses import Cvar, Loss, Penalised
 from rsq.policy.agent import Agent
 from rsq.policy.release import judge_of
 from rsq.recipe.protocol import Eval
+from rsq.runs.evidence.digest import digest_of
 from rsq.runs.evidence.scores import summary as recorded
 from rsq.runs.folder import Run
 from rsq.runs.frontier import Frontier, Point, is_within
 from rsq.runs.storage import save_tensors
 from rsq.runs.tracking import Tracker
 from rsq.training.callbacks.dual_ascent import DualAscent
+from rsq.training.contest import Contest
 from rsq.training.schedule import Schedule
 from rsq.verdict import BROKEN, CHANCE, KEPT, NOT_CONFIRMED, OPEN, PROVED, SOLE, by_key, keyed, spell
-from rsq.verdict.judge import Judge
+from rsq.verdict.judge import Judge, costs_of
+from rsq.verdict.measures import interval_of_seen
 from rsq.verdict.score import Judgement, Score
 
 SECOND_CHANCE = 0.1 * CHANCE  # for a policy that takes the place of one that failed. The first gets the rest
+BASELINE_CHANCE = 0.3 * CHANCE  # likewise for a baseline, which may be shipped too
+PAIRED_EPISODES = 2000  # at most, for the gain over a baseline
 AT_ONCE, FAR_LONGER, LEAST_LONG = 5, 5, 10  # decisions; times as many; and decisions
 NEXT = {
     NOT_CONFIRMED: "`rsq eval --settle` plays on until it is known.",
@@ -70,13 +78,14 @@ def conclude(
     """
     agent = dual_ascent.agent
     evidence = scorer.evidence
+    assert evidence
     judge = judge_of(dual_ascent.agent.loss)
     started = time.monotonic()
     before = dual_ascent.play.frames
 
     def play(env: Environment, protocol: Eval, seconds: float = 0, chance: float = CHANCE) -> Score | None:
         try:
-            score = scorer(Place(env), protocol, seconds, chance)
+            score = scorer(Candidate.of(agent), Place(env), protocol, seconds, chance)
         except SimulatorMissing as error:
             say(f"Not scored: {error}")
             return None
@@ -92,19 +101,36 @@ def conclude(
         save_tensors(run.policy_file, agent.to_data())
     found["seconds"] = round(found["seconds"] + time.monotonic() - started, 1)
     seconds = protocol.patience()
-    fresh = play(places[0], protocol, seconds, CHANCE - SECOND_CHANCE if seconds else CHANCE) if places else None
+    chance = CHANCE - BASELINE_CHANCE if agent.baseline else CHANCE
+    fresh = play(places[0], protocol, seconds, chance - SECOND_CHANCE if seconds else chance) if places else None
     if judge and fresh and seconds and (safer := _second_choice(frontier, fresh, judge)):
-        say(f"{' '.join(fresh.sentences())} Trying the weight {spell(safer.weight)}, on other episodes.")
+        say(f"{' '.join(fresh.sentences())} Trying {safer.place}, on other episodes.")
         frontier.shipped = safer.weight
+        frontier.shipped_threshold = safer.threshold
         ship(agent, frontier, run)
         fresh = play(places[0], protocol.on_other_seeds(), seconds, SECOND_CHANCE)
     summary: dict[str, Any] = {}
+    if agent.baseline and fresh:
+        contest = _contest(agent, fresh, scorer, places[0], seconds)
+        found["baseline"] = contest.to_data()
+        summary |= {"baseline/gain": contest.gain, "baseline/shipped": found["baseline"]["shipped"]}
+        if judge:
+            frontier.baseline = {contest.name: replace(contest.baseline, per_episode={})}
+            run.keep_frontier(frontier)
+        if contest.baseline_wins:
+            found["notes"].append(contest.outcome())
+            save_tensors(run.policy_file, agent.to_data())
+            evidence.keep(fresh := contest.baseline, judge)
     if played := fresh or (judge and frontier.choose(frontier.budget)):
         _warn_if_it_quits(found, played, dual_ascent.play.env.extremes.longest, agent.action_repeat)
     if judge:
-        point = frontier.choose(frontier.budget)
-        word, _ = evidence.standing(str(point.policy), judge.budget, judge)
-        summary = _account(frontier, word, fresh, found, dual_ascent.played() + dual_ascent.play.frames - before)
+        word, _ = evidence.standing(digest_of(agent.state_dict()), judge.budget, judge)
+        summary |= _account(frontier, word, fresh, found, dual_ascent.played() + dual_ascent.play.frames - before)
+        if isinstance(agent.loss, Cvar) and (gain := frontier.feedback_gain(frontier.choose(judge.budget))):
+            say(
+                f"Most episodes leave part of the budget unspent. With env.cost_feedback=true the policy is told each "
+                f"step's cost and can ration it, which may earn up to about {number(gain)} more."
+            )
         tracker.chart("frontier", frontier.rows(), "risk", "return")
     for scored in filter(None, itertools.chain([fresh], (play(env, protocol) for env in places[1:]))):
         summary |= _summary(scored)
@@ -116,20 +142,43 @@ def conclude(
 
 def ship(agent: Agent, frontier: Frontier, run: Run) -> None:
     point = frontier.choose(frontier.budget)
-    agent.weight.copy_(torch.tensor(point.weights))
+    agent.move_to(point.settings)
     run.keep_frontier(frontier)
     save_tensors(run.policy_file, agent.to_data())
     say(frontier.price(point))
+
+
+def _contest(agent: Agent, learned: Score, scorer: Scorer, env: Environment, seconds: float) -> Contest:
+    """Play the baseline on the episodes that the `learned` policy played. The agent defers to it if it wins."""
+    assert agent.baseline
+    episodes = math.ceil(min(learned.episodes, PAIRED_EPISODES) / len(learned.seeds))
+    agent.baseline.defers = True
+    score = scorer(
+        Candidate.of(agent), Place(env), Eval(seeds=learned.seeds, episodes=episodes), seconds / 2, BASELINE_CHANCE
+    )
+    contest = Contest.between(agent.baseline.name, learned, score)
+    agent.baseline.defers = contest.baseline_wins
+    say("\n".join(contest.sentences()))
+    return contest
 
 
 def _second_choice(frontier: Frontier, fresh: Score, judge: Judge) -> Point | None:
     """A safer point, if the `fresh` episodes spoke against the first choice, and not if they were only too few."""
     own = fresh.budget
     if own.verdict == OPEN and is_within(fresh, judge.budget):
+        if own.worst_cost is None and own.above is None and _is_within_what_was_seen(fresh, judge):
+            return None
         flawless = Judge(own.limit, judge.measure, own.up_to or None, chance=SECOND_CHANCE)
         if not own.risk or flawless({SOLE: np.zeros(fresh.episodes)})[SOLE].verdict not in PROVED:
             return None
     return frontier.safer(frontier.choose(frontier.budget), fresh) if own.verdict in (BROKEN, OPEN) else None
+
+
+def _is_within_what_was_seen(fresh: Score, judge: Judge) -> bool:
+    """Whether the only doubt is a cost that is larger than any of this policy's own."""
+    limits = by_key(judge.budget)
+    costs = costs_of(fresh.per_episode, judge.budget)
+    return all(interval_of_seen(judge.measure, own)[1] <= limits[key] for key, own in costs.items())
 
 
 def _warn_if_it_quits(found: dict[str, Any], score: Score, longest: int, action_repeat: int) -> None:
@@ -150,7 +199,8 @@ def _account(frontier: Frontier, word: str, fresh: Score | None, found: dict[str
     figures["return_ignoring_cost"] = frontier.points[0].mean_return
     record = found["validation"] = recorded(word, fresh or point) | figures
     record |= {"episodes": point.episodes, "frames": found["frames"], "frames_played": played}
-    if word not in PROVED or is_within(point, frontier.budget):  # or fresh episodes have disproved the doubt
+    is_learned = not fresh or fresh.policy == point.policy
+    if is_learned and (word not in PROVED or is_within(point, frontier.budget)):  # or fresh episodes disprove the doubt
         for doubt in frontier.doubts(point, frontier.budget):
             _warn(found, doubt)
     if fresh:

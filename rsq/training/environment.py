@@ -1,7 +1,7 @@
 """Any batch of environments as a TorchRL environment."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,27 +15,28 @@ from torchrl.envs import EnvBase
 from rsq.envs.base import Batch
 from rsq.envs.counts import counts
 from rsq.envs.seeds import Purpose, episode_seeds
-from rsq.policy.inputs import Inputs
+from rsq.policy.agent import Agent
+from rsq.policy.feed import Feed
 from rsq.verdict import keyed
 
 RECENT_EPISODES = 200
+ALL = slice(None)
 FLAGS = ("done", "terminated", "truncated")
 
 
 class BatchEnv(EnvBase):
-    """Steps give `reward`, its bonus included, `cost`, the `observation`, any `mask`, and the `episode`'s number.
+    """Steps give `reward`, its bonus included, `cost`, the entries of the `agent`'s state, and the `episode`'s number.
 
-    They take a discrete `action`, and any `continuous` one. `cost` has a column for each of several `keys`.
-    An observation is as the policy's `inputs` perceive it, with its memory.
+    They take a discrete `action`, and any `continuous` one. `cost` has a column for each constraint.
     """
 
-    def __init__(self, batch: Batch, seed: int, inputs: Inputs, keys: Sequence[str] = ()) -> None:
+    def __init__(self, batch: Batch, seed: int, agent: Agent) -> None:
+        keys = agent.constraints
         count = len(batch.observations)
         super().__init__(device="cpu", batch_size=torch.Size([count]))
         self.batch, self.series, self._keys = batch, seed, keys
         self.frames = self.started = 0
-        self._perceive, self._remember = inputs.perceive, inputs.remember  # so that `inputs` is no submodule
-        self._memory = inputs.blank_memory(count)
+        self._feed = Feed(agent, batch)
         self._episodes = torch.arange(count)
         self._summed = ["return", "cost", *counts(), "frames", *(keyed("cost", key) for key in keys)]
         self._totals = np.zeros((count, len(self._summed)))
@@ -60,10 +61,9 @@ class BatchEnv(EnvBase):
         return dict(zip(self._summed, np.array(self._recent).T.copy(), strict=False))
 
     def _observe(self) -> dict[str, Tensor]:
-        observations = torch.from_numpy(self.batch.observations)
-        self._seen = self._perceive(observations, self._memory)
-        masks = {} if self.batch.masks is None else {"mask": torch.tensor(self.batch.masks)}
-        return {"observation": self._seen, "episode": self._episodes.clone(), **masks}
+        self._feed.agent.ranges.widen(self.batch.observations)
+        self._state = self._feed.perceive(ALL)
+        return {**self._state, "episode": self._episodes.clone()}
 
     def _reset(self, tensordict: TensorDictBase | None, **_: Any) -> TensorDictBase:
         mask = None if tensordict is None else tensordict.get("_reset", None)
@@ -77,19 +77,22 @@ class BatchEnv(EnvBase):
         self._episodes[rows] = self.started + torch.arange(len(rows))
         self.started += len(rows)
         self._totals[rows] = 0
-        self._memory.forget(rows)
+        self._feed.reset(rows)
+        self._feed.consult(rows)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         discrete = tensordict["action"]
         continuous = tensordict.get("continuous", torch.zeros(len(discrete), 0))
         step = self.batch.step(discrete.numpy(), continuous.numpy())
-        self._memory = self._remember(self._seen, discrete, continuous)
         done = step.terminated | step.truncated
+        self._feed.remember(ALL, self._state, discrete, continuous)
+        self._feed.note(step)
+        self._feed.consult(np.flatnonzero(~done))  # where an episode has ended, the last suggestion stands
         self.frames += int(step.frames.sum())
         costs = [step.costs[key] for key in self._keys]
         self._totals += np.stack([step.reward, step.cost, *step.counts.values(), step.frames, *costs], -1)
         self._recent.extend(self._totals[done].tolist())
-        columns = step.reward + step.bonus, np.stack(costs or [step.cost], -1), done, step.terminated, step.truncated
+        columns = step.reward + step.bonus, self._feed.costs.copy(), done, step.terminated, step.truncated
         tensors = (torch.from_numpy(np.ascontiguousarray(each).reshape(len(done), -1)) for each in columns)
         outcome = dict(zip(("reward", "cost", *FLAGS), tensors, strict=True))
         return TensorDict(self._observe() | outcome, self.batch_size, self.device)
@@ -111,16 +114,21 @@ class BatchEnv(EnvBase):
     def state_dict(self, *_: Any, **__: Any) -> dict[str, Any]:
         arrays = [torch.from_numpy(array.copy()) for array in (self._totals, *self.batch.state())]
         counted = {"frames": self.frames, "started": self.started, "recent": list(self._recent)}
-        memory = {name: entry.clone() for name, entry in self._memory.items()}
-        return counted | memory | {"arrays": arrays, "episodes": self._episodes.clone()}
+        memory = {name: entry.clone() for name, entry in self._feed.memory.items()}
+        return (
+            counted
+            | memory
+            | {"arrays": arrays, "episodes": self._episodes.clone(), "costs": self._feed.costs.tolist()}
+        )
 
     def load_state_dict(self, state: Any, *_: Any, **__: Any) -> None:
         """The next reset leaves alone the episodes that could be saved."""
         self.frames = state["frames"]
         self.started = state["started"]
         self._episodes[:] = state["episodes"]
-        self._memory.write(slice(None), state)
+        self._feed.memory.write(ALL, state)
+        self._feed.costs[:] = state.get("costs", 0)
         self._recent.extend(state["recent"])
         for array, saved in zip((self._totals, *self.batch.state()), state["arrays"], strict=True):
             array[:] = saved.numpy()
-        self._keep_episodes = bool(self.batch.state())
+        self._keep_episodes = bool(self.batch.state()) and not self._feed.agent.baseline  # whose state is not saved

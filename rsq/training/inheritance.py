@@ -33,10 +33,13 @@ def start_from(folder: str, agent: Agent) -> None:
         == (agent.inputs.piecewise, agent.inputs.depth),
         "network": source.options == agent.options,
         "kind of loss": source.network.shape == agent.network.shape,
+        "env.cost_feedback": bool(source.feedback) == bool(agent.feedback),
+        "train.baseline": bool(source.baseline) == bool(agent.baseline),
         "constraints": source.constraints == agent.constraints,
     }
     if differing := [name for name, same in needs.items() if not same]:
         raise InputError(f"train.start_from: {folder} differs from this recipe in its {' and '.join(differing)}.")
     # Which values to blank goes with the network, unless they are another robot's.
     own = {} if source.spaces.matches(agent.spaces) else {"inputs._extra_state": agent.inputs.blanked}
-    agent.load_state_dict(source.state_dict() | own)
+    agent.load_state_dict(source.state_at(source.point.tolist()) | own)
+    agent.centre = source.centre

@@ -11,9 +11,10 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rsq.console.progress import progress
 from rsq.envs import Environment, Gym
+from rsq.envs.controllers import Controller
 from rsq.envs.spaces import Spaces
 from rsq.envs.witness import Witness
-from rsq.errors import say
+from rsq.errors import InputError, say
 from rsq.evaluation import validating
 from rsq.evaluation.places import places_to_score
 from rsq.evaluation.scoring import Scorer
@@ -28,21 +29,23 @@ from rsq.runs.tracking import Tracker
 from rsq.system.cpu import one_thread
 from rsq.training import closing
 from rsq.training.acquaintance import Acquaintance
+from rsq.training.baseline import record_of
 from rsq.training.calibration import Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.collection import Collection
 from rsq.training.callbacks.dual_ascent import DualAscent
+from rsq.training.callbacks.in_turn import InTurn
 from rsq.training.callbacks.metrics import Metrics, Patience
 from rsq.training.environment import BatchEnv
 from rsq.training.exploration import Exploration
 from rsq.training.inheritance import inherited_shape, start_from
 from rsq.training.learner import Learner
 from rsq.training.loggers import MetricsFile, Wandb, by_frames
+from rsq.training.points import Points
 from rsq.training.replay import Replay
 from rsq.training.sampling import Sampler
 from rsq.training.schedule import Schedule
 from rsq.training.trainer import check_callbacks, find_device, listed, make_trainer, quiet_libraries
-from rsq.training.weights import RiskWeights
 
 
 def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any) -> None:
@@ -56,8 +59,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         train = recipe.train
         is_new = not run.has_checkpoint()
 
-        torch.manual_seed(recipe.seed)
-        agent = Agent(spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator)
+        agent = _build_agent(recipe, env, spaces)
         if train.start_from and is_new:
             start_from(train.start_from, agent)
         schedule = Schedule(train, env.count, env.action_repeat, agent.inputs.pixels, bool(spaces.actions.dimensions))
@@ -67,17 +69,17 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         # The data: environments, an exploring policy, the replay buffer, and samples of it.
         batch = stack.enter_context(contextlib.closing(env.make(schedule.num_envs, train.threads)))
         witness = Witness(env.for_training(batch), env)
-        acquaintance = Acquaintance(witness, is_new)
-        world = BatchEnv(witness, recipe.seed, agent.inputs, agent.constraints)
-        weights = RiskWeights(agent, schedule, train)
-        exploration = Exploration(agent.greedy, weights, spaces.actions, schedule.num_envs)
+        acquaintance = Acquaintance(witness, is_new, budget_of(recipe.loss) is not None)
+        world = BatchEnv(witness, recipe.seed, agent)
+        points = Points(agent, schedule, train)
+        exploration = Exploration(agent.greedy, points, spaces.actions, schedule.num_envs)
         mask_size = 0 if batch.masks is None else len(spaces.actions)
         replay = Replay(schedule.capacity, schedule.updates * train.batch, agent.inputs, mask_size)
         calibration = Calibration(agent, schedule, replay, train)
         parallel = train.threads > 1 and env.thread_safe
         collection = Collection(world, agent, exploration, replay, schedule, train, calibration, parallel)
         stack.callback(collection.close)
-        sampler = Sampler(replay, agent, weights, schedule, train, recipe.seed)
+        sampler = Sampler(replay, agent, points, schedule, train, recipe.seed)
 
         # The learner, the dual ascent on its risk weight, and the checkpoints of it all.
         learner = Learner(agent, schedule, train, device)
@@ -118,7 +120,11 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         started = time.monotonic()
         collection.begin()
         with progress("Training", schedule.total) as show, contextlib.suppress(SIGTERMException):
-            ours = [dual_ascent, checkpoints, collection, Metrics(schedule, world.recent, show), Patience(callbacks)]
+            ours: list[Callback] = [
+                InTurn([dual_ascent, checkpoints, collection, Metrics(schedule, world.recent, show)])
+            ]
+            if callbacks:
+                ours.append(Patience(callbacks))
             our_loggers = [rows, Wandb(tracker)] if tracker.run else [rows]
             if schedule.progress < 1:
                 make_trainer(device, ours + callbacks, loggers + our_loggers).fit(learner, sampler)
@@ -129,7 +135,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         acquaintance.conclude(evidence)
         facts = closing.facts(schedule, agent.loss, env, calibration.violations)
         facts["seconds"] = round(time.monotonic() - started, 1)
-        scorer = Scorer(agent, evidence, train.threads, checkpoints.pause)
+        scorer = Scorer(evidence, train.threads, checkpoints.pause)
         summary = closing.conclude(run, facts, dual_ascent, places, recipe.eval, scorer, tracker)
         for logger in loggers:
             logger.log_metrics(summary, schedule.frames)
@@ -152,6 +158,18 @@ def _open_environment(recipe: Recipe, run: Run, stack: contextlib.ExitStack) -> 
         recipe = with_presets(recipe, spaces)
     recipe = filled(recipe, own)
     return recipe, env.model_copy(update={"count": min(env.count, recipe.env.count)}), spaces
+
+
+def _build_agent(recipe: Recipe, env: Environment, spaces: Spaces) -> Agent:
+    if env.cost_feedback and recipe.train.multistep > 1:
+        raise InputError("env.cost_feedback replays each step with a fresh allowance, so it needs train.multistep=1.")
+    controller = Controller(recipe.train.baseline) if recipe.train.baseline else None
+    record = record_of(controller, env, spaces, constraints_of(recipe.loss)) if controller else None
+    torch.manual_seed(recipe.seed)
+    agent = Agent(spaces, Senses.of(dict(recipe.env)), recipe.network, recipe.loss, recipe.estimator, record)
+    if agent.baseline:
+        agent.baseline.controller = controller
+    return agent
 
 
 def _say_what_has_changed(run: Run, agent: Agent) -> None:

@@ -60,7 +60,11 @@ class Learner(LightningModule):
             history.append({name: term.item() for name, term in terms[0].items()})
 
             # The actor descends the score that the first critic gives its actions.
-            if isinstance(self.online, ActorCritic) and self.updates % POLICY_DELAY == 0:
+            if (
+                isinstance(self.online, ActorCritic)
+                and self.updates % POLICY_DELAY == 0
+                and not self.schedule.follows()
+            ):
                 self.manual_backward(self._actor_loss(self.online, batch), inputs=list(self.online.actor.parameters()))
 
             optimiser.step()
@@ -89,7 +93,7 @@ class Learner(LightningModule):
 
     def _actor_loss(self, network: ActorCritic, batch: Batch) -> Tensor:
         """The score of the actor's action, scaled so that every risk weight has a like gradient."""
-        unsquashed = network.actor(batch.inputs)
+        unsquashed = network.unsquashed(batch.inputs)
         with acting(network.critics[0]):
             (outputs,) = network.evaluate(batch.inputs, unsquashed.tanh(), 1)
         scores = self.agent.scores(outputs, batch.weight, batch.mask).amin(-1)
@@ -177,7 +181,7 @@ class Learner(LightningModule):
             "learning_rate": self.learning_rate,
         }
         metrics |= {f"loss/{name}": value for name, value in {**terms, **self.losses}.items()}
-        metrics["cost_to_go"] = float(outputs.of(action)[:, TASK].mean()) * float(agent.units[TASK])
+        metrics["cost_to_go"] = float(outputs.of(action)[:, TASK].mean()) * float(agent.units[TASK]) + agent.centre
         risks = risks.mean(0).cpu() * agent.units[VIOLATION:]
         for index, suffix in enumerate([f".{key}" for key in agent.constraints] or [""]):
             metrics |= {f"risk{suffix}": float(risks[index]), f"weight{suffix}": float(agent.weight[index])}

@@ -12,6 +12,7 @@ from rsq.policy.inputs import Inputs
 from rsq.system.cpu import free_memory
 
 ANY_WEIGHT = -1.0
+STATE = ("observation", "mask", "suggestion", "elapsed")  # the entries that are stored. Replay draws an allowance anew
 OTHER_BYTES = 37  # of a transition: its discrete action, weight, costs, discount and flag
 
 
@@ -40,17 +41,17 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int, one_st
     rows = torch.arange(copies)[:, None]
     last = torch.arange(steps) + length - 1
     columns = {
-        "observation": rollout["observation"],
         "action": rollout["action"],
         "weight": rollout["weight"].masked_fill(length[..., None] == 1, ANY_WEIGHT),
         "stage_cost": -summed[..., 0],  # the one place where reward becomes cost
         "violation_cost": summed[..., 1:],
-        "next_observation": after["observation"][rows, last],
         "terminated": after["terminated"][rows, last, 0],
         "discount": discount ** length.double(),
     }
     columns |= {"continuous": rollout["continuous"]} if "continuous" in rollout else {}
-    columns |= {"mask": rollout["mask"], "next_mask": after["mask"][rows, last]} if "mask" in after else {}
+    columns |= {"done": after["done"][rows, last, 0]} if "elapsed" in after else {}
+    for name in (name for name in STATE if name in after):
+        columns |= {name: rollout[name], f"next_{name}": after[name][rows, last]}
     return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])
 
 

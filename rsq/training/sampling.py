@@ -3,20 +3,24 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
 from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 
+from rsq.losses import Penalised
+from rsq.losses.base import TASK, VIOLATION
 from rsq.policy.agent import Agent
 from rsq.recipe.model import Train
-from rsq.training.replay import ANY_WEIGHT, Replay, costs_of
+from rsq.training.points import Points
+from rsq.training.replay import ANY_WEIGHT, STATE, Replay, costs_of
 from rsq.training.schedule import EPOCHS, Schedule
-from rsq.training.weights import RiskWeights
 
 SMOOTHING = 0.3  # the noise of target policy smoothing, as a share of exploration's
 SMOOTHING_CLIP = 3  # standard deviations
+PACE_NOISE = 0.3  # of its threshold, by which an episode's spending is drawn ahead of the clock or behind it
 CHUNK_ROWS, CHUNK_VALUES = 1024, 500_000  # the most that is encoded at once, so that it stays in the cache
 
 
@@ -26,7 +30,7 @@ class Sampler:
 
     replay: Replay
     agent: Agent
-    weights: RiskWeights
+    points: Points
     schedule: Schedule
     train: Train
     seed: int
@@ -52,15 +56,28 @@ class Sampler:
         weights = self._relabelled(sample["weight"])
         noise = torch.randn(self.count, self.agent.spaces.actions.dimensions, generator=self.replay.generator)
         deviation = SMOOTHING * min(self.train.noise, self.schedule.noise())
+        costs = costs_of(sample)
+        discount = sample["discount"] * ~sample["terminated"]  # a time limit bootstraps
+        costs[:, TASK] -= (1 - discount) * self.agent.centre  # shaping by a constant, which changes no policy
+        discount = discount[:, None].repeat(1, costs.shape[1])
+        points = next_points = weights
+        if self.agent.feedback:
+            ends = sample["done"][:, None]
+            allowances, next_allowances = self._allowances(sample)
+            points = torch.cat([weights, allowances], -1)
+            next_points = torch.cat([weights, next_allowances], -1)
+            costs[:, VIOLATION:] = cast(Penalised, self.agent.loss).charge(costs[:, VIOLATION:], allowances, ends)
+            discount[:, VIOLATION:] = ~ends  # the excess is that of one episode, undiscounted
+            sample["next_elapsed"].masked_fill_(ends, 0)
         columns = {
-            "inputs": self._encoded(sample, "", weights),
+            "inputs": self._encoded(sample, "", points),
             "weight": weights,
             "action": sample["action"],
             "continuous": sample.get("continuous", torch.zeros(self.count, 0)),
-            "costs": (costs_of(sample) / self.agent.units).float(),
-            "next_inputs": self._encoded(sample, "next_", weights),
+            "costs": (costs / self.agent.units).float(),
+            "next_inputs": self._encoded(sample, "next_", next_points),
             "smoothing": deviation * noise.clamp_(-SMOOTHING_CLIP, SMOOTHING_CLIP),
-            "discount": (sample["discount"] * ~sample["terminated"]).float(),  # a time limit bootstraps
+            "discount": discount.float(),
         }
         if self.agent.masked:
             allows_nothing = ~sample["next_mask"].any(-1, keepdim=True)  # as it may where an episode has ended
@@ -69,15 +86,31 @@ class Sampler:
 
     def _relabelled(self, collected: Tensor) -> Tensor:
         """A fresh risk weight for each transition that holds for any, so that every weight learns from it."""
-        fresh = self.weights(torch.rand(collected.shape, generator=self.replay.generator))
-        return fresh.where(collected == ANY_WEIGHT, collected) if self.weights.bind_multistep else fresh
+        fresh = self.points.weights(torch.rand(collected.shape, generator=self.replay.generator))
+        return fresh.where(collected == ANY_WEIGHT, collected) if self.points.bind_multistep else fresh
 
-    def _encoded(self, sample: TensorDictBase, prefix: str, weights: Tensor) -> Tensor:
+    def _allowances(self, sample: TensorDictBase) -> tuple[Tensor, Tensor]:
+        """A fresh allowance for each transition, and what is left of it afterwards.
+
+        A time limit renews the allowance, and does not end the task. So a shop does not stop ordering on its last days.
+        """
+        assert self.agent.feedback
+        costs = sample["violation_cost"].float()
+        generator = self.replay.generator
+        thresholds = self.points.thresholds(torch.rand(costs.shape, generator=generator))
+        left = 1 - sample["elapsed"] / self.agent.feedback.horizon
+        allowances = thresholds * (left + PACE_NOISE * torch.randn(costs.shape, generator=generator)).clamp(0, 1)
+        return allowances, self.agent.feedback.threshold.where(sample["done"][:, None], (allowances - costs).relu())
+
+    def _encoded(self, sample: TensorDictBase, prefix: str, points: Tensor) -> Tensor:
         inputs = self.inputs[prefix]
-        parts = [sample[name] for name in (f"{prefix}pixels", f"{prefix}observation") if name in sample]
+        stored = {name: sample[prefix + name] for name in ("pixels", *STATE) if prefix + name in sample}
         size = max(1, min(CHUNK_ROWS, CHUNK_VALUES // self.agent.input_size))
         for start in range(0, self.count, size):
             rows = slice(start, start + size)
-            observations = torch.cat([part[rows] for part in parts], -1) if parts[1:] else parts[0][rows]
-            inputs[rows] = self.agent.encode(observations, weights[rows])
+            state = {name: column[rows] for name, column in stored.items()}
+            if "pixels" in state:
+                state["observation"] = torch.cat([state["pixels"], state["observation"]], -1)
+            state["spent"] = torch.zeros(())  # a point's threshold is here the allowance itself
+            inputs[rows] = self.agent.encode(state, points[rows])
         return inputs

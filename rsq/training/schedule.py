@@ -10,6 +10,7 @@ ROUND_PIXELS = 25_000_000  # in a round's sample, each of which takes 10 bytes
 FRAMES_PER_ENV = 2000  # no more environments than can each play a few episodes
 FRAMES_PER_LANE = 500  # with `train.lanes`, fewer will do: each message to a worker should carry several steps
 FINAL_RATE, FINAL_NOISE = 0.02, 0.3  # as shares of the first
+FOLLOWING = 0.1  # of training
 
 
 class Schedule:
@@ -67,6 +68,10 @@ class Schedule:
         train = self._train
         opening = train.epsilon_start * (1 - _rise(self.progress, train.explore))
         return max(opening, train.noise * max(FINAL_NOISE, _rise(1 - self.progress, train.decay)))
+
+    def follows(self) -> bool:
+        """Whether the critics are still learning what the baseline earns. Meanwhile it acts, and any actor waits."""
+        return bool(self._train.baseline) and self.progress < FOLLOWING
 
     def multistep(self) -> int:
         return self._train.multistep if self.progress < self._train.multistep_until else 1

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rsq.losses.base import VIOLATION
+from rsq.losses.base import TASK, VIOLATION
 from rsq.policy.agent import Agent
 
 
@@ -46,7 +46,8 @@ def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target
         rows = torch.arange(len(inputs), device=inputs.device)
         worst = torch.stack([agent.scores(each, weights)[rows, discrete] for each in evaluated]).argmax(0)
         following = torch.stack([following, *others])[worst, rows]
-    targets = agent.loss.target(columns["costs"][:, : following.shape[1]], columns["discount"], following)
+    heads = following.shape[1]
+    targets = agent.loss.target(columns["costs"][:, :heads], columns["discount"][:, :heads], following)
     least, greatest = bounds_of(agent, inputs.device)
     return Batch(
         columns["inputs"],
@@ -61,7 +62,9 @@ def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target
 
 def bounds_of(agent: Agent, device: torch.device) -> tuple[Tensor, ...]:
     """The least and the greatest possible value [heads, 1], in the network's units."""
-    bounds = (agent.bounds / agent.units[:, None])[: agent.network.shape[0]]
+    bounds = agent.bounds.clone()
+    bounds[TASK] -= agent.centre
+    bounds = (bounds / agent.units[:, None])[: agent.network.shape[0]]
     return bounds.float().to(device).split(1, -1)
 
 

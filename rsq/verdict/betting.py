@@ -12,7 +12,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 Floats = NDArray[np.float64]
 
@@ -70,7 +69,7 @@ def evidence_within(tally: Tally, budget: float, worst: float, tail: float) -> f
     allowed = tail * (budget - thresholds)
     excess = (tally.high.clip(max=worst) - thresholds).clip(min=0)
     gains = (allowed - excess) / (worst - thresholds - allowed)  # [thresholds, bins], never below −1
-    return float(logsumexp(_log_wealth(gains, STAKES, tally.counts), b=STAKE_MONEY[:, None] * money))
+    return float(_pooled(_log_wealth(gains, STAKES, tally.counts).ravel(), np.outer(STAKE_MONEY, money).ravel()))
 
 
 def evidence_over(tally: Tally, budget: float, tail: float) -> float:
@@ -85,17 +84,22 @@ def evidence_over(tally: Tally, budget: float, tail: float) -> float:
     allowed = tail * (1 - starts[:, None])
     excess = (tally.low / budget - ends[:, None]).clip(min=0)
     wealth = _log_wealth(excess / allowed - 1, LONG_SHOTS, tally.counts)
-    return float(logsumexp(wealth, axis=0, b=1 / len(LONG_SHOTS)).min())
+    return float(_pooled(wealth, 1 / len(LONG_SHOTS)).min())
 
 
 def evidence_on_shares(hits: Floats, episodes: float, shares: Floats) -> Floats:
     """The logarithm of the wealth [n] won against claims that the chances of `hits` [n] are `shares` [n] or more."""
     stakes = np.geomspace(0.999, 1e-3, 16)[:, None]
     wealth = hits * np.log1p(-stakes) + (episodes - hits) * np.log1p(stakes * shares / (1 - shares))
-    return logsumexp(wealth, axis=0, b=1 / len(stakes))
+    return _pooled(wealth, 1 / len(stakes))
+
+
+def _pooled(log_wealth: Floats, money: Any) -> Any:
+    """The logarithm of what the gamblers on the first axis have in all, if they began with these shares of `money`."""
+    return np.logaddexp.reduce(log_wealth + np.log(money))
 
 
 def _log_wealth(gains: Floats, stakes: NDArray[Any], counts: Floats) -> Any:
     """[stakes, gamblers], for the `gains` [gamblers, bins] of a unit stake."""
     with np.errstate(divide="ignore"):  # the highest stake loses all to an episode of the worst cost
-        return (np.log1p(stakes[:, None, None] * gains.clip(min=-1)) * counts).sum(-1)
+        return (np.log1p(stakes[:, None, None] * np.maximum(gains, -1)) * counts).sum(-1)

@@ -14,7 +14,6 @@ from rsq.verdict import (
     BROKEN,
     CHANCE,
     KEPT,
-    MOST_EPISODES,
     MOST_NEEDED,
     NOT_CONFIRMED,
     NOT_KNOWN,
@@ -30,7 +29,7 @@ from rsq.verdict import (
     within,
 )
 from rsq.verdict.betting import Floats, Tally
-from rsq.verdict.measures import MEAN, Measure, TailMean
+from rsq.verdict.measures import MEAN, Measure, Share, TailMean
 from rsq.verdict.score import Judgement, Score
 
 Costs = Mapping[str, Floats]
@@ -38,22 +37,30 @@ Costs = Mapping[str, Floats]
 
 LEAST_ROOM = 2  # budgets. That no episode costs more than the budget would only restate the claim
 AMPLE_ROOM, AMPLE_OVER_LARGEST = 10, 2  # budgets, and times the largest cost seen: a worst cost worth playing on for
+AFFORDABLE = 16_000  # episodes, about what a fit can confirm on
+MOST_CAUTION = 0.1
 MORE = [int(float(f"{each:.2g}")) for each in np.geomspace(10, MOST_NEEDED, 120)]
 ROUND_NUMBERS = (10, 11, 12, 13, 15, 17, 20, 22, 25, 28, 30, 35, 40, 45, 50, 55, 60, 70, 80, 90)
 
 
-def judge(costs: Any, *, budget: float, beta: float = 0.95, worst_cost: float | None = None) -> dict[str, Any]:
+def judge(
+    costs: Any, *, budget: float, beta: float = 0.95, worst_cost: float | None = None, above: float | None = None
+) -> dict[str, Any]:
     """The verdict on the summed `costs` of independent episodes, as the `budget` object of `rsq eval --json`.
 
     The `budget` is on the mean of the worst 1 − `beta` of episodes, so a `beta` of 0 puts it on the mean.
-    `worst_cost` is the most that an episode can cost. Without it, the best verdict is "provisional".
+    `worst_cost` is the most that an episode can cost. Without it, the best verdict is "provisional". With `above`, the
+    budget is instead on the share of episodes that cost more than that.
     """
     budget = _amount("budget", budget)
     beta = _amount("beta", beta)
     worst_cost = None if worst_cost is None else _amount("worst_cost", worst_cost)
     if beta >= 1:
         raise InputError(f"beta must be below 1, such as 0.95, not {beta:g}.")
-    judgements = Judge(budget, TailMean.above(beta), worst_cost)({SOLE: _checked(costs, worst_cost)})
+    if above is not None and budget >= 1:
+        raise InputError(f"With above, the budget is a share of episodes below 1, such as 0.01, not {budget:g}.")
+    measure = TailMean.above(beta) if above is None else Share(limit=_amount("above", above))
+    judgements = Judge(budget, measure, worst_cost)({SOLE: _checked(costs, worst_cost)})
     return Score(judgements=judgements).to_data()["budget"]
 
 
@@ -93,15 +100,25 @@ class Judge:
         return min(over) if over else max(needs)
 
     def likely(self, key: str, costs: Floats) -> float:
-        """The least budget that fresh episodes of this policy would probably confirm, well within MOST_EPISODES."""
+        """The least budget that AFFORDABLE fresh episodes of this policy would probably confirm.
+
+        Where nobody has stated a worst cost, the largest is often an untrained policy's, and a proof up to it is only
+        provisional. That is worth no more than MOST_CAUTION of the budget.
+        """
         trial = self._trial(key, costs)
-        affordable = 0.8 * MOST_EPISODES
-        out_of_reach = not self.measure.proves_within(
-            Tally.of(np.zeros(1)).scaled(affordable), trial.limit / 2, trial.least_worst, self.chance
-        )
-        worst = float(costs.max()) if out_of_reach else trial.least_worst  # caution would buy no verdict
-        bound = self.measure.upper(trial.tally.scaled(max(affordable, len(costs))), worst, self.chance)
-        return min(bound + _standard_error(self.measure, costs), math.inf if trial.worst is None else trial.worst)
+
+        def bound(worst: float) -> float:
+            return self.measure.upper(trial.tally.scaled(max(AFFORDABLE, len(costs))), worst, self.chance)
+
+        flawless = Tally.of(np.zeros(1)).scaled(AFFORDABLE)
+        least = float(trial.tally.high.max())
+        if not self.measure.proves_within(flawless, trial.limit / 2, trial.least_worst, self.chance):
+            found = bound(least)  # caution would buy no verdict
+        elif trial.worst is None:
+            found = min(bound(trial.least_worst), max(bound(least), trial.risk + MOST_CAUTION * trial.limit))
+        else:
+            found = bound(trial.worst)
+        return min(found + _standard_error(self.measure, costs), math.inf if trial.worst is None else trial.worst)
 
     def review(self, score: Score) -> Score:
         """A saved `score`, as it stands now that the policy has played all the `earlier` episodes."""
@@ -132,9 +149,14 @@ class _Trial:
         self.limit = by_key(judge.budget)[key]
         self.worst = judge.worst_cost.get(key) if isinstance(judge.worst_cost, dict) else judge.worst_cost
         self.risk = self.measure.of(costs)
-        self.tally = Tally.of(costs)
-        self.earlier = Tally.of(earlier) if earlier is not None and len(earlier) else None
-        self.largest = max(judge.largest.get(key, 0.0), *(each.high.max() for each in self._tallies(0)))
+        self.tally = self.measure.tally(costs)
+        self.earlier = self.measure.tally(earlier) if earlier is not None and len(earlier) else None
+        self.largest = max(
+            judge.largest.get(key, 0.0), costs.max(), np.max(() if earlier is None else earlier, initial=0)
+        )
+        self.above = self.measure.limit if isinstance(self.measure, Share) else None
+        if self.above is not None:  # an episode then counts as 0 or 1
+            self.worst = 1.0
         # Any one broken budget breaks the whole, and each is tested with and without the earlier episodes.
         self.chance_if_broken = judge.chance / len(by_key(judge.budget)) / 2
 
@@ -177,7 +199,7 @@ class _Trial:
         up_to = self.least_worst if proved_up_to is None else proved_up_to
         low = self.measure.lower(self.tally, self.chance_if_broken)
         high = min(self.measure.upper(self.tally, up_to, self.chance), self.limit if word in PROVED else math.inf)
-        over = self.costs > self.limit * (1 + ROUNDING)
+        over = self.costs > (self.limit if self.above is None else self.above) * (1 + ROUNDING)
         return Judgement(
             limit=self.limit,
             risk=self.risk,
@@ -185,8 +207,12 @@ class _Trial:
             verdict=word,
             needs=self.needs(self.least_worst) if word == OPEN else None,
             episodes=len(self.costs),
-            over_budget={"count": int(over.sum()), "share_at_most": MEAN.upper(Tally.of(1.0 * over), 1.0, CHANCE)},
-            worst_cost=self.worst,
+            over_budget={
+                "count": int(over.sum()),
+                "share_at_most": MEAN.upper(Tally.of(over.astype(float)), 1.0, CHANCE),
+            },
+            above=self.above,
+            worst_cost=self.worst if self.above is None else None,
             largest_cost=float(self.largest),
             up_to=up_to,
             provided=[each.condition for each in provisos],

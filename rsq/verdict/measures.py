@@ -1,5 +1,6 @@
 """Measures of the risk of an episode's cost, and what a tally of episodes proves of each."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ class Measure(Protocol):
     def of(self, costs: Floats) -> float:
         """The risk of these very episodes."""
 
+    def tally(self, costs: Floats) -> Tally:
+        """What its tests read of them."""
+
     def proves_within(self, tally: Tally, budget: float, worst: float, chance: float) -> bool: ...
 
     def proves_over(self, tally: Tally, budget: float, chance: float) -> bool: ...
@@ -41,11 +45,18 @@ class TailMean:
     def above(cls, beta: float) -> Self:
         return cls(float(f"{1 - beta:.12g}"))  # 1 − 0.95 is a little over 0.05
 
+    @property
+    def name(self) -> str:
+        return "mean" if self.tail == 1 else f"CVaR{100 * (1 - self.tail):.6g}"
+
     def of(self, costs: Floats) -> float:
         ranked = np.sort(costs)[::-1]
         shares = np.diff((np.arange(len(costs) + 1) / len(costs)).clip(max=self.tail)) / self.tail
         least = ranked[shares > 0][-1]  # so that equal costs give exactly that cost
         return float(least + shares @ (ranked - least))
+
+    def tally(self, costs: Floats) -> Tally:
+        return Tally.of(costs)
 
     def proves_within(self, tally: Tally, budget: float, worst: float, chance: float) -> bool:
         return within(worst, budget) or evidence_within(tally, budget, worst, self.tail) >= -math.log(chance)
@@ -61,6 +72,30 @@ class TailMean:
 
 
 @dataclass(frozen=True)
+class Share(TailMean):
+    """The share of episodes that cost more than `limit`: the mean of an outcome that is 0 or 1.
+
+    So it needs no worst cost, and each gambler's wealth is an exact likelihood ratio of two binomial laws.
+    """
+
+    tail: float = 1.0
+    limit: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return f"share above {self.limit:g}"
+
+    def failures(self, costs: Floats) -> Floats:
+        return (costs > self.limit * (1 + ROUNDING)).astype(float)
+
+    def of(self, costs: Floats) -> float:
+        return float(self.failures(costs).mean())
+
+    def tally(self, costs: Floats) -> Tally:
+        return Tally.of(self.failures(costs))
+
+
+@dataclass(frozen=True)
 class Monotone:
     """A user's own `function` of sampled costs, which must not fall when a cost rises.
 
@@ -71,6 +106,9 @@ class Monotone:
 
     def of(self, costs: Floats) -> float:
         return self.function(costs)
+
+    def tally(self, costs: Floats) -> Tally:
+        return Tally.of(costs)
 
     def proves_within(self, tally: Tally, budget: float, worst: float, chance: float) -> bool:
         return within(self.upper(tally, worst, chance), budget)
@@ -94,14 +132,22 @@ CVAR95, MEAN = TailMean(0.05), TailMean(1.0)
 
 def measure_named(loss: Mapping[str, Any]) -> TailMean | None:
     """That of a recipe's `loss`, if it can be told without importing anything."""
-    return {"cvar": TailMean.above(loss.get("beta", 0)), "expectation": MEAN}.get(loss["name"])
+    cvar = TailMean.above(loss.get("beta", 0))
+    return {"cvar": cvar, "expectation": MEAN, "chance": Share(limit=loss.get("above", 0))}.get(loss["name"])
 
 
 def interval_of_seen(measure: Measure, costs: Floats) -> list[float]:
     """The interval of a risk that no budget bounds. Its high end takes the largest of `costs` for the worst cost."""
-    tally = Tally.of(costs)
+    return list(_interval_of_seen(measure, np.asarray(costs, float).tobytes()))
+
+
+@functools.lru_cache(4)  # a point of a frontier asks for it three times
+def _interval_of_seen(measure: Measure, packed: bytes) -> list[float]:
+    costs = np.frombuffer(packed)
+    tally = measure.tally(costs)
     risk = measure.of(costs)
-    return [min(risk, measure.lower(tally, CHANCE / 2)), max(risk, measure.upper(tally, float(costs.max()), CHANCE))]
+    worst = 1.0 if isinstance(measure, Share) else float(costs.max())
+    return [min(risk, measure.lower(tally, CHANCE / 2)), max(risk, measure.upper(tally, worst, CHANCE))]
 
 
 def _edge(is_proved: Callable[[float], bool], proved: float, unproved: float) -> float:

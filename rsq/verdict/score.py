@@ -33,6 +33,8 @@ class Judgement:
     episodes: int | None = None
     over_budget: dict[str, float] | None = None
     """The `count` of episodes that cost more than the limit, and the bound `share_at_most`."""
+    above: float | None = None
+    """Where the budget is a share of episodes: the cost above which one counts, in `over_budget` too."""
     worst_cost: float | None = None
     largest_cost: float | None = None
     up_to: float | None = None
@@ -51,7 +53,9 @@ class Judgement:
         return cls(**_known(cls, data) | numbers)
 
     def to_data(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "likely" or value is not None}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("likely", "above") or value is not None
+        }
 
 
 def deciding(judgements: Mapping[str, Judgement]) -> tuple[str, Judgement]:
@@ -200,8 +204,9 @@ def _sentence(key: str, judged: Judgement) -> str:
     which = f" for {key}" if key else ""
     line = f"Budget {judged.limit:g}{which}: {judged.verdict}. The risk is {number(judged.risk)} [{low}, {high}]."
     if over := judged.over_budget:
+        limit = judged.limit if judged.above is None else judged.above
         line += (
-            f" {over['count']:,} of {judged.episodes:,} episodes cost more than {judged.limit:g}, so at most "
+            f" {over['count']:,} of {judged.episodes:,} episodes cost more than {limit:g}, so at most "
             f"{number(100 * over['share_at_most'])}% do."
         )
     return line

@@ -8,10 +8,11 @@ from training import PACE, fit
 from rsq.envs import environments
 from rsq.envs.safety.simulator import Simulator, make_simulator
 from rsq.envs.seeds import Purpose, episode_seeds
+from rsq.evaluation.drivers import Greedy
 from rsq.evaluation.episodes import play
 from rsq.evaluation.places import batch_for
-from rsq.features import features
-from rsq.policy.inputs import Inputs
+from rsq.policy.agent import Agent, Senses
+from rsq.recipe import load_recipe
 from rsq.training.environment import BatchEnv
 
 ACTION_REPEAT = 4
@@ -52,7 +53,7 @@ def evaluation(repeat: int) -> tuple[float, float]:
     def rate(fast: bool, episodes: int) -> float:
         env, start = environments.make("SafetyCarGoal2-v0", fast=fast), time.perf_counter()
         with batch_for(agent.spaces, env, episodes, threads=2) as batch:
-            play(agent, batch, episode_seeds(Purpose.EVALUATION, repeat, episodes), lambda *_: None)
+            play(Greedy(agent, batch), batch, episode_seeds(Purpose.EVALUATION, repeat, episodes), ())
         return episodes / (time.perf_counter() - start)
 
     return rate(True, 16), rate(False, 4)
@@ -61,7 +62,9 @@ def evaluation(repeat: int) -> tuple[float, float]:
 def arena(repeat: int) -> tuple[float, float]:
     """Arena steps/s on a core, observed at every step, against the fast simulator"""
     batch = environments.make("arena", action_repeat=1).make(1024)
-    env = BatchEnv(batch, repeat, Inputs(batch.spaces, features.make("raw"), 0, False))
+    recipe = load_recipe("qr")
+    agent = Agent(batch.spaces, Senses("raw", False, 0, 1), recipe.network, recipe.loss, recipe.estimator)
+    env = BatchEnv(batch, repeat, agent)
     env.rollout(2)
     start = time.process_time()
     steps = env.rollout(200, break_when_any_done=False).numel()

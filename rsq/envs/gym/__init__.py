@@ -31,13 +31,17 @@ class Gym(Environment):
     processes: int = Field(default=1, ge=1, le=256)
     """Above 1, the copies are stepped in so many worker processes. Results do not change."""
     cost_key: str = "cost"
-    """The entry of `info` that holds a step's violation cost. A step without it costs nothing."""
+    """The entry of `info` that holds a step's cost, or its path, such as limits.0. A step without it costs nothing."""
+    signed: bool = False
+    """Whether a cost is a constraint g(x) ≤ 0, so that a negative one counts as zero."""
     grid: int | None = Field(default=None, ge=2, le=1024)
     """Values along each dimension of a Box of actions. Unset: an actor gives real values."""
     max_steps: int | None = Field(default=None, ge=1)
     """Episodes are cut and scored at this length. Unset: its own limit; or 10,000, or 1,000 if it never ends."""
     kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     """Keyword arguments for the environment."""
+    reset_options: dict[str, JsonValue] = Field(default_factory=dict)
+    """The `options` that each `reset` is given."""
 
     _source: Any = PrivateAttr(default=None)
     _objects: Objects = PrivateAttr(default_factory=dict)

@@ -21,9 +21,16 @@ class Dialect(gymnasium.Wrapper[Any, Any, Any, Any]):
         self.env = env
         self._cost_key = cost_key
         self._values = 0
-        self.observation_space = _space(env.observation_space)
-        self.action_space = _space(env.action_space)
         self._takes_seed, self._has_seed_method = _seeding(env)
+
+    @property  # type: ignore[misc]
+    def observation_space(self) -> Any:
+        """It is read anew, since a first reset may settle it."""
+        return _space(self.env.observation_space)
+
+    @property  # type: ignore[misc]
+    def action_space(self) -> Any:
+        return _space(self.env.action_space)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
         if self._has_seed_method and seed is not None:

@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from rsq.envs.gym.costs import look_up
 from rsq.envs.gym.dialects import Dialect
 from rsq.envs.gym.stack import members
 
@@ -31,8 +32,9 @@ SINGLE_STEPPERS = {
 class Meters:
     """Those of one environment, for the costs under `keys`. `sole_key` names the third of six values."""
 
-    def __init__(self, keys: Sequence[str], sole_key: str) -> None:
+    def __init__(self, keys: Sequence[str], sole_key: str, signed: bool) -> None:
         self.keys, self.sole_key = keys, sole_key
+        self.least = 0.0 if signed else -np.inf  # so that room in one step makes up for no violation in another
         self.calls: list[dict[Meter, list[dict[str, float]]]] = []
         """For each step that is under way, the costs of the steps that it has taken so far."""
         self.fitted: list[Meter] = []
@@ -86,8 +88,9 @@ class Meter:
     def _costs(self, result: Any) -> dict[str, float]:
         """As floats, since a vector environment gives every sub-environment's cost the type of the first's."""
         info = {**result[-1], self.meters.sole_key: result[2]} if len(result) == 6 else result[-1]
-        given = {key: np.asarray(info[key]) for key in self.meters.keys if key in info}
-        return {key: float(each.item()) for key, each in given.items() if each.size == 1 and each.dtype.kind in "biuf"}
+        given = {key: np.asarray(look_up(info, key)) for key in self.meters.keys}
+        numbers = {key: each for key, each in given.items() if each.size == 1 and each.dtype.kind in "biuf"}
+        return {key: max(float(each.item()), self.meters.least) for key, each in numbers.items()}
 
     def _with(self, result: Any, costs: dict[str, float]) -> Any:
         *outcome, info = result

@@ -1,18 +1,20 @@
 """An environment, opened for a fit or an evaluation: where its copies run, and how many there can be."""
 
 import contextlib
-import difflib
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from rsq.envs.gym.supply import Supply
+from rsq.envs.base import Batch, Wrapper
+from rsq.envs.gym.supply import SEARCH_SECONDS, SEARCH_STEPS, Supply
 from rsq.envs.gym.workers import Workers
+from rsq.envs.random_policy import random_episode
+from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.errors import InputError, say
+from rsq.system.leniency import lenient
 
 if TYPE_CHECKING:
     from rsq.envs.gym import Gym
-
-MISSPELT = 0.75  # how near a key must be, in difflib's measure
 
 
 class Opening:
@@ -25,6 +27,7 @@ class Opening:
         self.options = options
         self.processes = min(options.processes, options.count)
         with contextlib.ExitStack() as stack:
+            stack.enter_context(lenient())
             local = stack.enter_context(contextlib.closing(Supply(options)))
             self.supply: Any = local
             if self.processes > 1 and not local.alone:
@@ -40,8 +43,6 @@ class Opening:
             self.supply.adopt(found)
             if found.reason:
                 say(f"rsq plays one copy of {options.id}: {found.reason}")
-            if options.constraints and self.count > 1:
-                _look_for_keys(options, self.reported(options.constraints))
             self.close = stack.pop_all().close
 
     def batch(self, count: int, last: bool = False) -> "Lent":
@@ -59,6 +60,19 @@ class Opening:
         self.options.extremes.note(largest)
         return seen
 
+    def check_cost_key(self, batch: Batch) -> None:
+        """Refuse a cost key that random play never finds. A sole instance plays whole episodes of it on `batch`."""
+        options = self.options
+        deadline = time.monotonic() + SEARCH_SECONDS
+        steps = 0
+        while batch.sole and steps < SEARCH_STEPS and time.monotonic() < deadline:
+            if self.reported(()) >= set(options.cost_keys):
+                return
+            steps += sum(1 for _ in random_episode(batch, 0, REFERENCE_SEEDS[0] - steps))
+        seen = self.reported(options.cost_keys)
+        if missing := [key for key in options.cost_keys if key not in seen]:
+            raise InputError(_never_reported(options, missing, seen))
+
     def unreported(self, known: Sequence[str]) -> dict[str, list[str]] | None:
         """The cost keys that have never been in `info`, and those that have. One of several must not be missing."""
         options = self.options
@@ -66,47 +80,32 @@ class Opening:
         if not (missing := [key for key in options.cost_keys if key not in seen]):
             return None
         if options.constraints:
-            raise InputError(_never_reported(options.id, missing, seen))
+            raise InputError(_never_reported(options, missing, seen))
         return {"keys": missing, "seen": sorted(map(str, seen))}
 
 
-class Lent:
+class Lent(Wrapper):
     """A batch of an `opening`. Closing it gives it back."""
 
     def __init__(self, batch: Any, opening: Opening, close: Callable[[], None]) -> None:
-        self._batch, self.opening, self.close = batch, opening, close
-        self.spaces = batch.spaces
-        self.observations = batch.observations
-        self.masks = batch.masks
-        self.sole = batch.sole
-        self.reset = batch.reset
-        self.step = batch.step
-        self.state = batch.state
+        super().__init__(batch)
+        self.opening = opening
+        self._close = close
         self.inspect = batch.inspect
         self.render = batch.render
 
-    @property
-    def masked(self) -> bool:
-        return self._batch.masked
+    def close(self) -> None:
+        self._close()
 
     def window(self) -> int | None:
-        return self.opening.supply.window(self._batch)
+        return self.opening.supply.window(self.batch)
 
 
-def _look_for_keys(options: "Gym", seen: set[Any]) -> None:
-    """A key may come only with a violation, so one that is missing at first is an error only if it looks misspelt."""
-    missing = [key for key in options.constraints if key not in seen]
-    others = [str(key).lower() for key in seen - set(options.constraints)]
-    if any(difflib.get_close_matches(key.lower(), others, cutoff=MISSPELT) for key in missing):
-        raise InputError(_never_reported(options.id, missing, seen))
-    if missing:
-        say(f"Warning: in random play, {options.id} has not reported {_listed(missing)}, but {_listed(seen)}.")
-
-
-def _never_reported(env_id: str, missing: list[str], seen: set[Any]) -> str:
+def _never_reported(options: "Gym", missing: list[str], seen: set[Any]) -> str:
     return (
-        f"loss.budget: {env_id} never reported {_listed(missing)} in a step's info. It reported {_listed(seen)}. "
-        "Mend the key, or report a cost of 0 on steps without a violation."
+        f"{'loss.budget' if options.constraints else 'env.cost_key'}: {options.id} never reported {_listed(missing)} "
+        f"in a step's info. It reported {_listed(seen)}. Mend the key, or report a cost of 0 on steps without a "
+        "violation."
     )
 
 

@@ -99,6 +99,16 @@ def declared_limit(env: Any) -> int | None:
     return getattr(bare, "_max_episode_steps", None) or getattr(getattr(bare, "spec", None), "max_episode_steps", None)
 
 
+def bounded_actions(env: Any) -> Any:
+    """Its action space. Where a wrapper such as ClipAction hides a Box's bounds, it is the one within."""
+    own = env.action_space
+    if not isinstance(own, gymnasium.spaces.Box) or own.is_bounded():
+        return own
+    within = [getattr(each, "action_space", None) for each in layers(env)]
+    boxes = (each for each in within if isinstance(each, gymnasium.spaces.Box) and each.shape == own.shape)
+    return next((each for each in boxes if each.is_bounded()), own)
+
+
 def mask_method(env: Any) -> Callable[[], Any]:
     """The outermost `action_masks`, or one that gives None."""
     return next((each.action_masks for each in layers(env) if callable(getattr(each, "action_masks", None))), _no_mask)

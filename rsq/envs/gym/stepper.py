@@ -1,5 +1,6 @@
 """One copy of a user's environment, stepped with its costs, its mask and a time limit."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -11,10 +12,12 @@ import numpy as np
 from rsq.envs.actions import Actions
 from rsq.envs.counts import counts
 from rsq.envs.gym.attributes import State, state_of
+from rsq.envs.gym.costs import look_up, paths_in
 from rsq.envs.gym.dialects import Dialect
 from rsq.envs.gym.generators import GlobalGenerators
 from rsq.envs.gym.meters import Meters
-from rsq.envs.gym.stack import declared_limit, mask_method, timers
+from rsq.envs.gym.stack import bounded_actions, declared_limit, mask_method, timers
+from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.errors import InputError
 
 WINDOW, LONGEST = 1000, 10_000  # steps, where nothing sets a limit: of an endless task, and of one that ends by itself
@@ -29,11 +32,15 @@ class Rules:
     keys: Sequence[str]
     grid: int | None
     max_steps: int | None
+    signed: bool
+    reset_options: dict[str, Any]
     generators: GlobalGenerators = field(default_factory=GlobalGenerators)
     seen: set[Any] = field(default_factory=set)
     """The keys of `info` so far."""
     horizon: int | None = None
     """The limit where nothing sets one. The first whole episode decides it: LONGEST if it ends, and else WINDOW."""
+    spaces: tuple[Any, Any] | None = None
+    """Of observations and actions, as they are after a first reset."""
     actions: Actions | None = None
 
 
@@ -88,22 +95,24 @@ class Stepper:
         self.rules = rules
         self.ours = ours
         self.counted = counts()
-        self.observation_space = self.env.observation_space
-        self.action_space = self.env.action_space
+        self.generators = rules.generators
+        if not rules.spaces:
+            with self.generators.apart_from_the_learner():
+                self._reset(REFERENCE_SEEDS[-1] - 1)
+            rules.spaces = self.env.observation_space, bounded_actions(self.env)
+        self.observation_space, self.action_space = rules.spaces
         self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid)
         self.clock = Clock(env, rules)
-        self.generators = rules.generators
         self._ask_for_mask = mask_method(env)
         self._keys = rules.keys or [rules.cost_key]
-        self._meters = Meters(self._keys, rules.cost_key)
+        self._meters = Meters(self._keys, rules.cost_key, rules.signed)
         self._streams: dict[str, Any] = {}
         """This copy's own states of the global generators."""
         self.mask: Any = None
         self.steps, self._steps_give_masks = 0, False
 
     def reset(self, *, seed: int) -> tuple[Any, Any]:
-        self.generators.seed(seed)
-        observation, info = self.env.reset(seed=seed)
+        observation, info = self._reset(seed)
         self._streams = self.generators.states(self.generators.drawn)
         self._meters.fit(self.env.env)
         self.steps = 0
@@ -123,10 +132,11 @@ class Stepper:
             truncated = bool(truncated)
             self.steps = self.steps + 1
             rewards += _number("reward", reward)
-            self.rules.seen.update(info)
+            if not info.keys() <= self.rules.seen:
+                self.rules.seen.update(info, paths_in(info))
             for index, key in enumerate(self._keys):
-                if key in info:
-                    costs[index] += _cost(f"cost {key!r}" if self.rules.keys else "cost", info[key])
+                if key in info or look_up(info, key) is not None:
+                    costs[index] += self._cost(key, info)
             for index, count in enumerate(self.counted.values()):
                 found[index] += bool(info.get(count.key, False))
             truncated |= self.clock.cuts(self.steps, terminated, truncated)
@@ -141,6 +151,24 @@ class Stepper:
     def inspect(self) -> State:
         return state_of(self.env.env, self.generators.states(self.generators.each))
 
+    def _reset(self, seed: int) -> tuple[Any, Any]:
+        self.generators.seed(seed)
+        options = self.rules.reset_options
+        return self.env.reset(seed=seed, options=copy.deepcopy(options) if options else None)
+
+    def _cost(self, key: str, info: Any) -> float:
+        self.rules.seen.add(key)
+        name = f"cost {key!r}" if self.rules.keys else "cost"
+        try:
+            cost = _number(name, look_up(info, key))
+        except InputError as error:
+            raise InputError(f"{error}. Its info has {', '.join(map(repr, paths_in(info)))}") from None
+        if cost < -ROUNDING and not self.rules.signed:
+            raise InputError(
+                f"the {name} is {cost}, and must not be below 0. If it is a constraint g(x) ≤ 0, set env.signed=true"
+            )
+        return max(0.0, cost)
+
     def _step(self, action: Any) -> Any:
         generators = self.generators
         if not (generators.watching or self._streams):
@@ -153,10 +181,12 @@ class Stepper:
         return result
 
     def _mask_of(self, info: Any, over: bool) -> Any:
-        if len(self.actions) == 1 and self.actions.dimensions:
+        if len(self.actions) == 1 and self.actions.dimensions and not self.actions.rounds:
             return None
         if (given := info.get("action_mask")) is None and (given := self._ask_for_mask()) is None:
             return None
+        if len(self.actions) == 1 and self.actions.dimensions:
+            raise InputError("it gives an action mask, but has too many actions to list, and an actor obeys no mask")
         if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
             mask = _allowed(self.actions, given.dtype, given.tobytes())
         else:
@@ -181,12 +211,6 @@ class Stepper:
 @functools.lru_cache(1024)  # reading a mask takes longer than a simple step, and most masks come again
 def _allowed(actions: Actions, dtype: np.dtype[Any], flags: bytes) -> Any:
     return actions.allowed(np.frombuffer(flags, dtype))
-
-
-def _cost(name: str, value: Any) -> float:
-    if (cost := _number(name, value)) < -ROUNDING:
-        raise InputError(f"the {name} is {cost}, and must not be below 0")
-    return max(0.0, cost)
 
 
 def _number(name: str, value: Any) -> float:

@@ -18,6 +18,7 @@ from rsq.envs.random_policy import random_episode
 from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.envs.witness import Witness
 from rsq.errors import InputError
+from rsq.system.leniency import drop_error_filters
 
 if TYPE_CHECKING:
     from rsq.envs.gym import Gym
@@ -45,8 +46,16 @@ class Supply:
     def __init__(self, options: "Gym") -> None:
         self.options = options.model_copy(update={"worst_cost": None})  # a larger cost is first noted, and then refused
         self.source = options.source()
+        drop_error_filters()
         self.alone = options.count == 1 or is_object(self.source)
-        self.rules = Rules(options.cost_key, options.constraints, options.grid, options.max_steps)
+        self.rules = Rules(
+            options.cost_key,
+            options.constraints,
+            options.grid,
+            options.max_steps,
+            options.signed,
+            options.reset_options,
+        )
         self._only: GymBatch | None = None
         self._spare: list[Any] = []
         self._searched = False
@@ -150,7 +159,8 @@ class Supply:
             steppers = []
             for env in envs:
                 stack.callback(getattr(env, "close", int) if ours else int)
-                steppers.append(Stepper(env, self.rules, ours))
+                with self._building():
+                    steppers.append(Stepper(env, self.rules, ours))
             keys = options.constraints
             turn = self.rules.generators.apart_from_the_learner
             batch = GymBatch(steppers, options.id, options.grid, options.action_repeat, keys=keys, turn=turn)
@@ -164,6 +174,7 @@ class Supply:
         with self._building(row > 1 and self.options.processes == 1), generators.apart_from_the_learner():
             generators.seed(row)  # a constructor may draw from them
             env = adapted(self.source if is_object(self.source) else self.source(**arguments), self.options.cost_keys)
+            drop_error_filters()
             check_wrappers(env)
         return env
 

@@ -55,6 +55,8 @@ class FromTorchRL(Adapter):
         ]
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
+        if options:
+            raise InputError("a TorchRL environment takes no env.reset_options")
         self.sub_env = tuple(map(int, np.unravel_index(seed % int(np.prod(self.shape)), self.shape)))
         self.torchrl.set_seed(seed, static_seed=True)
         if self.envs:  # TorchRL's reset passes no seed, and so plays the episode after the seed's

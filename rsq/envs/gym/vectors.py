@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import concatenate, create_empty_array
 
+from rsq.envs.gym.costs import look_up
 from rsq.envs.gym.stack import Adapter, Timer, mask_method, refuse_statistics
 from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.errors import InputError
@@ -34,10 +35,11 @@ class SubEnvs(Adapter):
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         self.sub_env = seed % len(self.envs)
+        given = {"options": options} if options else {}
         for other in self.envs if seed in REFERENCE_SEEDS else ():  # so that the states of all can be compared
             if other is not self.envs[self.sub_env]:
-                other.reset(seed=seed)
-        return self.envs[self.sub_env].reset(seed=seed)
+                other.reset(seed=seed, **given)
+        return self.envs[self.sub_env].reset(seed=seed, **given)
 
     def step(self, action: Any) -> Any:
         return self.envs[self.sub_env].step(action)
@@ -123,7 +125,7 @@ class GymnasiumLockstep(Lockstep):
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         self.sub_env = seed % self.count
         separate = hasattr(self.vector.unwrapped, "env_fns")
-        observations, infos = self.vector.reset(seed=[seed] * self.count if separate else seed)
+        observations, infos = self.vector.reset(seed=[seed] * self.count if separate else seed, options=options)
         infos = self._split(infos)
         self._note_masks(infos)
         return _lane_of(observations, self.sub_env), infos[self.sub_env]
@@ -158,6 +160,7 @@ class BaselinesLockstep(Lockstep):
         self.sub_env = seed % self.count
         self.vector.seed(seed)
         self.vector.unwrapped._seeds = [seed] * self.count  # or each sub-environment would play the next episode's
+        self.vector.set_options(options)
         observations = self.vector.reset()
         infos = list(self.vector.unwrapped.reset_infos)
         self._note_masks(infos)
@@ -190,9 +193,16 @@ def _lane_of(values: Any, sub_env: int) -> Any:
 def check_not_rounded(infos: Any, cost_keys: Sequence[str], sub_env: int) -> None:
     """Gymnasium gives every sub-environment's entry the type of the first sub-environment that reports it."""
     for each in (infos, infos.get("final_info", {})) if isinstance(infos, Mapping) else ():
-        for key in each.keys() & set(cost_keys):
-            given = each.get(f"_{key}", [False] * (sub_env + 1))
-            if np.asarray(each[key]).dtype.kind in "biu" and given[sub_env] and any(given[:sub_env]):
+        for key in cost_keys:
+            path = ".".join(word for word in key.split(".") if not word.isdecimal())  # a vector has one type
+            owner, dot, name = (key if key in each else path).rpartition(".")
+            given = each.get(f"_{key}", look_up(each, f"{owner}{dot}_{name}"))
+            if (
+                given is not None
+                and np.asarray(look_up(each, f"{owner}{dot}{name}")).dtype.kind in "biu"
+                and given[sub_env]
+                and any(given[:sub_env])
+            ):
                 raise InputError(
                     f"its sub-environments report {key!r} as a whole number, to which a vector environment "
                     "rounds down the cost "

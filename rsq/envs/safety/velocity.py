@@ -45,4 +45,5 @@ def make_robot(env_id: str, **kwargs: Any) -> gymnasium.Env:
     finally:
         mujoco.set_mju_user_warning(usual)
     robot.model.light(0).castshadow = False  # as in the stock tasks
+    robot.model.geom_margin /= 2  # MuJoCo now adds two geoms' margins, where the stock tasks' version took the larger
     return gymnasium.wrappers.TimeLimit(Speeding(robot, rule), EPISODE_STEPS)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rsq.goal.geometry import lidar, rays, routes
 from rsq.goal.sensors import BINS
+from rsq.system.exporting import EXPORTING
 
 _RADII = routes.RADII.repeat(BINS)
 
@@ -17,7 +18,7 @@ _RADII = routes.RADII.repeat(BINS)
 def geometry(readings: Tensor) -> Tensor:
     """Features [batch, any] of a Goal task's readings [batch, n]."""
     readings = readings.float()
-    if not readings.is_cpu or torch.compiler.is_exporting():
+    if not readings.is_cpu or EXPORTING.get():
         return plain_geometry(readings)
     array = readings.contiguous().numpy()
     near = torch.from_numpy(rays.compiled(array))

@@ -78,7 +78,7 @@ class Evidence:
         """It withdraws each verdict that rests on a smaller worst cost."""
 
         def checked(score: Score) -> Score:
-            proved = {key: own for key, own in score.judgements.items() if own.verdict in PROVED}
+            proved = {key: own for key, own in score.judgements.items() if own.verdict in PROVED and own.above is None}
             disproved = [key for key, own in proved.items() if not within(largest.get(key, 0), own.up_to or 0)]
             cause = "An episode has since cost more than the worst cost that the verdict rested on."
             return (

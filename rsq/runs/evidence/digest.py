@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from rsq.verdict import PROVED
 from rsq.verdict.score import Score
 
 
-def digest_of(state: Mapping[str, Any], weights: Sequence[float] | None = None) -> str:
-    """Of an agent's tensors, among which are the risk weights of its point; or at the point of other `weights`."""
+def digest_of(state: Mapping[str, Any]) -> str:
+    """Of an agent's tensors, among which are those of its point."""
     digest = hashlib.sha256()
     for name in sorted(state):
-        values = np.array(weights, np.float32) if name == "weight" and weights else state[name].numpy(force=True)
+        values = state[name].numpy(force=True)
         digest.update(name.encode() + np.asarray(values, np.float64).tobytes())
     return digest.hexdigest()
 

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 from rsq.envs.secrecy import hidden_override, hidden_settings
 from rsq.errors import InputError, say
 from rsq.recipe import Recipe, dump_recipe, flatten, load_recipe
+from rsq.recipe.alternatives import alternatives, key_of
 from rsq.recipe.build import UnknownOption
 from rsq.recipe.files import SHIPPED, find
 from rsq.recipe.load import override_place
 from rsq.recipe.presets import given_keys, settled
 from rsq.runs.folder import INCIDENTAL, Run, continued
 
-LISTS = ("eval.seeds", "wandb.tags")  # nobody trains once for each item of these
 LONGEST_NAME = 120
 
 Settings = dict[str, Any]
@@ -42,7 +42,7 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
     """Every distinct run. One that `out` already holds keeps its folder, whatever that is called."""
     if out.is_file() or Run(out).exists():
         raise InputError(f"{out} is a file or a single run. Give --out a folder to hold the runs of the sweep.")
-    axes = {_key(each): alternatives(each) for each in overrides}
+    axes = {key_of(each): alternatives(each) for each in overrides}
     swept = [key for key, values in axes.items() if len(values) > 1]
     variants = _variants(recipes, list(axes.values()))
     held = _held(out)
@@ -70,28 +70,6 @@ def plan(recipes: Sequence[str | Path], overrides: Sequence[str], out: Path) -> 
     return jobs
 
 
-def alternatives(override: str) -> list[str]:
-    """`key=a,b` as `key=a` and `key=b`. A comma within brackets or quotes is part of a value."""
-    key, _, text = override.partition("=")
-    if _key(override) in LISTS and "[" not in text:
-        return [override]
-    values, depth = [""], 0
-    for token in re.findall(r"""(?<![^\s,:\[{])(?:"(?:\\.|[^"\\])*"|'(?:''|[^'])*')|.""", text, re.DOTALL):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
-        if token == "," and depth <= 0:
-            values.append("")
-        else:
-            values[-1] += token
-    if len(values) == 1:
-        return [override]
-    if len({hidden_override(f"{key}={value}") for value in values}) < len(set(values)):
-        raise InputError(f"{key} is a secret, which cannot tell runs apart. Put one that has a comma in quotes.")
-    if not all(value.strip() for value in values):
-        shown = hidden_override(override)
-        raise InputError(f"override {shown!r}: a value is missing. Write key=a,b with no spaces or spare commas.")
-    return [f"{key}={value}" for value in values]
-
-
 def _variants(recipes: Sequence[str | Path], axes: list[list[str]]) -> list[Variant]:
     if not recipes:
         raise InputError("Name at least one recipe, as in: rsq sweep qr rho095 seed=0,1,2 --out runs/first")
@@ -106,7 +84,7 @@ def _variants(recipes: Sequence[str | Path], axes: list[list[str]]) -> list[Vari
     for override, error in skipped.items():
         if override not in used:
             raise error
-    for key in dict.fromkeys(map(_key, skipped)):
+    for key in dict.fromkeys(map(key_of, skipped)):
         say(f"{key} is left out of the runs that have no such option.")
     return variants
 
@@ -148,7 +126,9 @@ def _claim(
     values = settled(recipe)
     given = given_keys(recipe)
     for name, saved in unclaimed.items():
-        if saved == _decisive(continued(values, given, defaults[name]), swept):
+        own = _decisive(continued(values, given, defaults[name]), swept)
+        # Any other key that was neither saved nor given is an option of a later release.
+        if saved == {key: value for key, value in own.items() if key in saved or key in given}:
             del unclaimed[name]
             return name
     return None
@@ -161,16 +141,12 @@ def _varies(key: str, settings: list[Settings]) -> bool:
 
 def _name(variant: Variant, telling: Collection[str]) -> str:
     """Such as rho095_loss.beta=0.9_seed=1, in characters that are safe in any file system and shell."""
-    changes = [hidden_override(each) for each in variant.overrides if _key(each) in telling and _key(each) != "seed"]
+    changes = [
+        hidden_override(each) for each in variant.overrides if key_of(each) in telling and key_of(each) != "seed"
+    ]
     words = ["=".join(map(_safe, each.split("=", 1))) for each in changes]
     return "_".join([_safe(variant.stem).lstrip("-.") or "run", *words, f"seed={variant.recipe.seed}"])
 
 
 def _safe(text: str) -> str:
     return "-".join(re.findall(r"[\w.+-]+", text, re.ASCII))
-
-
-def _key(override: str) -> str:
-    """A section and its option ignore case, but the keys within a free mapping such as env.kwargs do not."""
-    words = override.partition("=")[0].strip().split(".")
-    return ".".join([word.lower() for word in words[:2]] + words[2:])

@@ -10,6 +10,7 @@ from lightning import Callback, Trainer
 from tensordict import TensorDict
 from torchrl.collectors import Collector
 
+from rsq.losses import Penalised
 from rsq.policy.agent import Agent
 from rsq.recipe.model import Train
 from rsq.training.environment import BatchEnv
@@ -75,9 +76,13 @@ class Collection(Callback):
         schedule = self.schedule
         exploration = self.exploration
         persistent = self.train.persistent and schedule.progress < self.train.explore
-        exploration.start_round(schedule.epsilon(), schedule.noise(), self._seed(COLLECTING), persistent)
+        exploration.start_round(
+            schedule.epsilon(), schedule.noise(), self._seed(COLLECTING), persistent, schedule.follows()
+        )
         rollout = self.collector.rollout()
-        one_step_share = ONE_STEP_SHARE if exploration.weights.bind_multistep else 0
+        if isinstance(self.agent.loss, Penalised) and not self.agent.feedback:  # with which replay does it
+            rollout["next", "cost"] = self.agent.loss.charge(rollout["next", "cost"])
+        one_step_share = ONE_STEP_SHARE if exploration.points.bind_multistep else 0
         one_step = torch.from_numpy(exploration.random.random(rollout.shape) < one_step_share)
         discount = self.train.gamma**self.agent.action_repeat
         return transitions(rollout, discount, schedule.multistep(), one_step)

@@ -14,18 +14,19 @@ from rsq.evaluation.survey import LEAST_EPISODES
 from rsq.losses import Penalised
 from rsq.losses.measure import measure_of
 from rsq.losses.penalised import budget_of
-from rsq.losses.risk_weight import GREATEST, level_of, weight_at
+from rsq.losses.risk_weight import MOST_LEVEL, level_of, weight_at
 from rsq.policy.agent import Agent
 from rsq.recipe.model import Train
 from rsq.training.callbacks.metrics import log
 from rsq.training.schedule import Schedule
-from rsq.verdict import MOST_EPISODES, by_key, keyed
+from rsq.verdict import MOST_VALIDATION, by_key, keyed
 
 CHECKS = 8  # twice as many where training focuses on the weight, which then has to keep up
 CHECKS_SHARE = 0.1  # of the validation frames; the rest measure the frontier
 LATEST_START = 0.9  # of training, for the first check
 USEFUL_EPISODES, MOST_STRETCH = 400, 10  # a short fit counts as so many episodes long, or so many times its length
 AIM = 0.7  # of the budget: about where a point is chosen, and a few episodes understate a tail
+THRESHOLD = 0.6  # of the budget, with feedback. A CVaR is seldom below it, so it must be under the aim
 MOST_DESCENT, LOWEST_LEVEL = 0.48, 0.03  # how far all the checks together can lower the level, and to where
 MOST_ASCENT = 4  # steps, in one check
 FAR = math.log(2.5)  # a risk that is this far from the aim gets a whole step
@@ -53,6 +54,8 @@ class DualAscent(Callback):
         given = loss.weight if isinstance(loss, Penalised) else 0.0
         # With a budget, a run that starts from another takes over its weights.
         self.first_weights = [own if own and self.budgets else given for own in self.agent.weight.tolist()]
+        if self.agent.feedback:
+            self.agent.feedback.threshold.copy_(THRESHOLD * self.agent.feedback.scale)
 
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if module.updates and self._is_due():
@@ -70,7 +73,7 @@ class DualAscent(Callback):
         """A `share` of the validation that a fit of `frames` affords, in episodes of that `length`."""
         trained = frames / length
         episodes = self.train.validation * max(trained, min(USEFUL_EPISODES, MOST_STRETCH * trained))
-        return int(share * min(episodes, MOST_EPISODES))
+        return int(share * min(episodes, MOST_VALIDATION))
 
     def played(self) -> int:
         """The frames that the checks took."""
@@ -88,7 +91,7 @@ class DualAscent(Callback):
         return len(self.checks) <= (self.schedule.progress - start) / (1 - start) * self.count
 
     def _check(self) -> dict[str, float]:
-        first = (1 + len(self.checks)) * MOST_EPISODES  # so that no other check, and no frontier, plays them
+        first = (1 + len(self.checks)) * MOST_VALIDATION  # so that no other check, and no frontier, plays them
         episodes = self.play(first + np.arange(LEAST_EPISODES))  # greedy ones can be far longer than training's
         count = self.allowance(self.schedule.total, episodes["frames"].mean(), CHECKS_SHARE / self.count)
         if count > LEAST_EPISODES:
@@ -113,11 +116,11 @@ def dual_ascent(weight: float, risks: list[float], budget: float, step: float) -
     from nothing to far too much, the time is better spent on the safe side.
     """
     if not risks:
-        return min(weight, GREATEST)
+        return weight
     level = float(level_of(torch.tensor(weight)))
     for risk in risks:
         error = -1.0
         if risk > 0:
             error = math.log(risk / AIM / budget) / FAR if budget else MOST_ASCENT
-        level = float(np.clip(level + step * np.clip(error, -1, MOST_ASCENT), LOWEST_LEVEL, 1))
-    return min(float(weight_at(torch.tensor(level))), GREATEST)
+        level = float(np.clip(level + step * np.clip(error, -1, MOST_ASCENT), LOWEST_LEVEL, MOST_LEVEL))
+    return float(weight_at(torch.tensor(level)))

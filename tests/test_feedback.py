@@ -1,0 +1,175 @@
+"""Cost feedback: a policy that is told each step's cost rations its budget."""
+
+import gymnasium as gym
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from gymnasium import spaces
+from scipy import integrate, stats
+from toys import QUICK, TINY
+from valves import Valve
+
+import rsq
+from rsq.envs.actions import Actions
+from rsq.policy.network import sharing_of
+from rsq.runs.folder import Run
+from rsq.training.callbacks.dual_ascent import dual_ascent
+
+pytestmark = pytest.mark.usefixtures("command")
+SMALL = [*QUICK, "env.id=test_feedback:Sluice", "loss.budget=3.5", "network.hidden=[32,32]", "train.batch=64"]
+SMALL += ["train.frames=4000", "train.frames_per_update=4", "eval.episodes=200"]
+
+
+class Sluice(Valve):
+    """Opening earns the pressure, and always costs 1."""
+
+    length = 10
+
+    def step(self, opened):
+        earned = opened * self.pressure
+        seen, _, over, _, _ = super().step(opened)
+        return seen, earned, False, over, {"cost": float(opened)}
+
+
+def optimum(openings):
+    """By backward induction: open if the pressure is over what an opening is worth later."""
+    values = np.zeros(openings + 1)
+    for _ in range(Sluice.length):
+        values[1:] += (1 - np.diff(values)) ** 2 / 2
+    return values[-1]
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    return rsq.fit("rho095", [*SMALL, "env.cost_feedback=true"], tmp_path_factory.mktemp("feedback"))
+
+
+def test_it_spends_its_whole_allowance_and_no_more(trained):
+    (score,) = Run(trained).scores()
+    assert score.budget.risk <= 3.5 and score.figures["cost_mean"] > 2.7
+    assert score.figures["return_mean"] > 0.93 * optimum(3)
+
+
+def test_one_fit_learns_other_budgets(trained):
+    score = rsq.evaluate(trained, budget=6, episodes=100)
+    assert score["cost_cvar95"] <= 6.3 and score["return_mean"] > 0.93 * optimum(4)
+
+
+def test_without_feedback_a_fit_earns_less_and_says_why(trained, capsys):
+    (score,) = Run(rsq.fit("rho095", [*SMALL, "train.validation=3"], "run")).scores()
+    assert score.figures["return_mean"] < 0.8 * optimum(3)
+    assert "env.cost_feedback=true" in capsys.readouterr().err
+
+
+def test_the_loaded_policy_and_its_export_play_the_episodes_that_were_scored(trained, command):
+    assert "Give the last step's cost as `cost`" in command("export", trained, "--out", "policy.onnx").err
+    policy, model, env = rsq.load_policy(trained), onnxruntime.InferenceSession("policy.onnx"), Sluice()
+    scored = Run(trained).scores()[0].per_episode
+    for seed, expected in zip(scored["seed"][:20], scored["return"], strict=False):
+        policy.reset()
+        (observation, _), cost, earned = env.reset(seed=seed), 0.0, 0.0
+        spent = elapsed = np.zeros((1, 1), np.float32)
+        for _ in range(env.length):
+            given = {"observation": observation[None], "cost": np.float32([cost]), "spent": spent, "elapsed": elapsed}
+            action, risk, spent, elapsed = model.run(["action", "risk", "next_spent", "next_elapsed"], given)
+            assert action[0] == policy(observation, cost=cost)
+            assert risk[0] == pytest.approx(policy.risk(observation), abs=1e-4)
+            observation, reward, *_, info = env.step(action[0])
+            cost, earned = info["cost"], earned + reward
+        assert earned == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("cost", "message"), [(None, r"cost=c\)"), (-1, "not negative"), (np.nan, "finite")])
+def test_the_policy_raises_without_a_cost(trained, cost, message):
+    with pytest.raises(rsq.InputError, match=message):
+        rsq.load_policy(trained)(np.float32([0.5]), cost=cost)
+
+
+class Busy(Sluice):
+    """Two costs, a mask, and an action that is partly real."""
+
+    action_space = spaces.Tuple([spaces.Discrete(3), spaces.Box(0, 1, (1,))])
+
+    def action_masks(self):
+        return [True, True, self.pressure > 0.5]
+
+    def step(self, action):
+        assert self.action_masks()[action[0]]
+        *outcome, _ = super().step(float(action[1][0]))
+        return *outcome, {"heat": float(action[0]), "wear": float(action[1][0])}
+
+
+@pytest.mark.parametrize("loss", ["loss.excess=estimator", "loss.name=chance"])
+def test_it_works_with_several_budgets_masks_and_real_values(command, loss):
+    words = [
+        "env.id=test_feedback:Busy",
+        "env.cost_feedback=true",
+        "env.history=1",
+        "loss.budget={heat: 0.5, wear: 0.9}",
+    ]
+    run = rsq.fit("rho095", [*TINY, *words, "train.validation=0.1", loss], "run")
+    assert command("export", run, "--out", "policy.onnx", "--unsafe").code == 0
+    policy, model = rsq.load_policy(run, unsafe=True), onnxruntime.InferenceSession("policy.onnx")
+    memory = {each.name: np.zeros((1, each.shape[1]), np.float32) for each in model.get_inputs()[4:]}
+    observation, mask = np.float32([0.3]), np.array([False, True, False])
+    with pytest.raises(rsq.InputError, match="with the keys heat, wear"):
+        policy(observation, mask=mask, cost=1.0)
+    for step in range(3):
+        given = {"observation": observation[None], "mask": mask[None], "cost.heat": [1], "cost.wear": [0.25]}
+        discrete, real, *later = model.run(
+            ["action.0", "action.1", *(f"next_{name}" for name in memory)], given | memory
+        )
+        memory = dict(zip(memory, later, strict=True))
+        action = policy(observation, mask=mask, cost={"heat": 1, "wear": 0.25})
+        assert action[0] == discrete[0] == 1 and action[1] == pytest.approx(real[0], abs=1e-5)
+        assert memory["spent"].tolist() == [[step + 1, (step + 1) / 4]]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [("loss.budget=null", "needs a loss.budget"), ("train.multistep=3", "=1")]
+)
+def test_feedback_that_cannot_work_is_refused(change, message):
+    with pytest.raises(rsq.InputError, match=message):
+        rsq.fit("rho095", [*SMALL, "env.cost_feedback=true", change], "run")
+
+
+@pytest.mark.parametrize("excess", ["critic", "estimator"])
+def test_the_charges_of_an_episode_sum_to_its_cost_beyond_the_threshold(excess):
+    costs = torch.tensor(np.random.default_rng(0).exponential(size=(200, 10, 1)))
+    allowances = (10 - (costs.cumsum(1) - costs)).relu()
+    ends = (torch.arange(10) == 9)[:, None]
+    beyond = costs.sum(1) - 10
+    charged = rsq.losses.make("cvar", excess=excess).charge(costs, allowances, ends).sum(1)
+    torch.testing.assert_close(charged, beyond.relu() if excess == "critic" else beyond)
+
+
+def test_each_estimator_gives_its_own_expected_excess():
+    atoms = np.random.default_rng(0).exponential(size=16) - 2
+    densities = {"kde": stats.gaussian_kde(atoms), "gaussian": stats.norm(atoms.mean(), atoms.std(ddof=1))}
+    expected = {
+        name: integrate.quad(lambda x, own=own: x * own.pdf(x).item(), 0, 30)[0] for name, own in densities.items()
+    }
+    for name, value in (expected | {"empirical": atoms.clip(min=0).mean()}).items():
+        assert float(rsq.risk.make(name).excess_of_atoms(torch.tensor(atoms))) == pytest.approx(value)
+
+
+def test_the_weight_rises_past_30_while_the_risk_is_too_high():
+    assert dual_ascent(0.3, [100] * 5, budget=1, step=0.06) > 300
+
+
+def test_only_neighbours_in_an_ordered_entry_share_what_is_learned():
+    assert sharing_of(Actions.of(spaces.Discrete(21), None)) is None
+    actions = Actions.of(spaces.Tuple([spaces.Discrete(2), spaces.Box(0, 20, (1,), np.int64)]), None)
+    row = sharing_of(actions)[10]
+    assert row.sum() == pytest.approx(1) and not row[21:].any()
+    assert (row[:11].diff() > 0).all() and (row[10:21].diff() < 0).all()
+
+
+def test_centring_changes_no_value_even_where_episodes_end():
+    def make():
+        return gym.wrappers.TransformReward(Valve(), lambda reward: reward + 100)
+
+    words = [*QUICK, "train.frames=1500", "network.hidden=16", "train.batch=64", "train.gamma=0.5", "eval.episodes=0"]
+    run = Run(rsq.fit("avi", words, "run", env=make))
+    assert run.metrics()[-1]["cost_to_go"] == pytest.approx(-101 / (1 - 0.5 * 0.8), rel=0.05)
