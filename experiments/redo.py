@@ -6,6 +6,7 @@ from pathlib import Path
 
 import accuracy
 import ingredients
+import practitioners
 import report
 import rules
 import sweeps
@@ -23,6 +24,7 @@ SWEEPS = {each.__name__: each for each in (sweeps.published, sweeps.simulator, s
 WRITERS = {
     each.__name__: each.run for each in (report, ingredients, rules, weights, accuracy, tails, theorem, verdicts)
 }
+WRITERS |= {"plants": practitioners.plants, "packages": practitioners.published}
 PARTS = [*SWEEPS, *WRITERS]
 
 

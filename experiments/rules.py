@@ -18,7 +18,7 @@ TASKS = {
     "FrozenLake": "rho095 env.id=public:Lake-v0 loss.budget=0.5 train.frames=60000 eval.episodes=100",
     "Pendulum": "rho095 env.id=public:Swing-v0 loss.budget=5 train.frames=30000 eval.episodes=40",
     "HalfCheetah": "suite/velocity train.frames=60000 eval.episodes=6",
-    "Hopper": "suite/velocity env.id=SafetyHopperVelocity-v1 train.frames=100000 eval.episodes=6",
+    "Hopper": "suite/velocity env.id=SafetyHopperVelocity-v1 train.frames=300000 eval.episodes=6",
     "PointGoal1": "suite/navigation train.frames=250000 eval.episodes=6",
 }
 DISCRETE = ["MountainCar", "FrozenLake"]

@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import cv2
 import gymnasium as gym
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
+import torch
 from toys import TINY
 
 import rsq
@@ -58,3 +61,39 @@ def test_nested_observations_and_a_users_own_estimator(command):
     assert_agree(
         model.run(["action", "risk"], {name: np.array(values) for name, values in inputs.items()}), policy, observations
     )
+
+
+@pytest.mark.parametrize(("recipe", "most"), [("qr", 70), ("rho095", 220)])
+def test_a_small_model_runs_alike_at_every_opset_and_in_opencv(command, recipe, most):
+    run = rsq.fit(
+        recipe, [*TINY, "env.id=valves:Valve", "loss.budget=1", "network.hidden=[16,16]", "eval.episodes=0"], "run"
+    )
+    observations = np.linspace(-1, 2, 61, dtype=np.float32)[:, None]
+    expected = [*map(rsq.load_policy(run, unsafe=True), observations)]
+    for opset in (20, 17, None):
+        assert (
+            command("export", run, "--out", "policy.onnx", "--unsafe", *(["--opset", opset] if opset else [])).code == 0
+        )
+        model = onnx.load("policy.onnx")
+        onnx.checker.check_model(model, full_check=True)
+        assert [each.version for each in model.opset_import] == [opset or 13] and len(model.graph.node) <= most
+        (actions,) = onnxruntime.InferenceSession("policy.onnx").run(["action"], {"observation": observations})
+        assert actions.tolist() == expected
+    net = cv2.dnn.readNetFromONNX("policy.onnx")
+    net.setInput(observations, "observation")
+    assert net.forward("action").ravel().tolist() == expected
+    assert "from 13 to 20" in command("export", run, "--out", "policy.onnx", "--unsafe", "--opset", 12).err
+
+
+@pytest.mark.usefixtures("fresh_parts")
+@pytest.mark.parametrize(
+    ("compute", "cause"),
+    [(lambda x: x * 2 if x.max() > 5 else x, "reads a tensor's value"), (lambda x: x + torch.zeros(len(x), 1), "")],
+    ids=["branch", "batch size"],
+)
+def test_a_part_that_a_trace_would_get_wrong_is_not_exported_and_still_loads(command, compute, cause):
+    rsq.features.register("odd")(type("Odd", (rsq.features.Features,), {"compute": lambda _, x: compute(x)}))
+    run = rsq.fit("qr", [*TINY, "env.id=valves:Valve", "env.features=odd"], "run")
+    result = command("export", run, "--out", "policy.onnx")
+    assert result.code == 2 and "cannot be exported" in result.err and cause in result.err
+    assert rsq.load_policy(run)(np.float32([9])) in (0, 1) and not Path("policy.onnx").exists()

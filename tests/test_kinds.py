@@ -220,7 +220,7 @@ def test_every_kind_resumes_and_exports(command):
     assert fit(Rover, *words, resume=True).finished() and command("export", "run", "--out", "policy.onnx").code == 0
     model, policy, env = onnxruntime.InferenceSession("policy.onnx"), rsq.load_policy("run"), Rover()
     names = [each.name for each in model.get_outputs()]
-    assert names == ["action.gear", "action.wheels", "risk.heat", "risk.wear", "next_history"]
+    assert names == ["action.gear", "action.wheels", "risk.heat", "risk.wear", "next_history", "unfamiliar"]
     (seen, info), history = env.reset(seed=0), np.zeros((1, model.get_inputs()[-1].shape[1]), np.float32)
     for _ in range(env.length):
         inputs = {f"observation.{key}": array[None] for key, array in seen.items()}

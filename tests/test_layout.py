@@ -58,11 +58,19 @@ def install(folder, python):
     return subprocess.run([folder / "install.sh"], env=variables, capture_output=True, text=True).stderr
 
 
-def test_install_names_a_python_that_is_too_old_or_missing(tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import sys; sys.version_info = (3, 10, 4)")
+@pytest.mark.parametrize(
+    ("pretence", "message"),
+    [
+        ("sys.version_info = (3, 10, 4)", "needs Python 3.11 to 3.14"),
+        ("sys.version_info = (3, 15, 0)", "needs Python 3.11 to 3.14"),
+        ("platform.system, platform.machine = lambda: 'Darwin', lambda: 'x86_64'", "is for Darwin x86_64"),
+    ],
+)
+def test_install_names_a_python_that_is_unsupported_or_missing(tmp_path, pretence, message):
+    (tmp_path / "sitecustomize.py").write_text(f"import platform, sys; {pretence}")
     (old := tmp_path / "python3").write_text(f'#!/bin/sh\nPYTHONPATH={tmp_path} exec {sys.executable} "$@"')
     old.chmod(0o755)
-    assert "needs Python 3.11 or later" in install(tmp_path, old)
+    assert message in install(tmp_path, old)
     assert "there is no python0" in install(tmp_path, "python0") and not (tmp_path / ".venv").exists()
 
 

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import shlex
 import sys
 from pathlib import Path
 
@@ -29,6 +30,25 @@ def fit(env, *overrides):
 @pytest.mark.parametrize("name", ["shop.py", "my_parts.py"])
 def test_the_docs_show_the_code_that_is_tested(name):
     assert f"```python\n{(ROOT / 'examples' / name).read_text()}```" in (ROOT / "docs/own-problem.md").read_text()
+
+
+@pytest.mark.parametrize("frames", [1000, pytest.param(30_000, marks=pytest.mark.learning)])
+def test_the_tutorial_as_it_is_written(command, frames):
+    story = (ROOT / "docs/own-problem.md").read_text().partition("### 1.")[2].partition("### From Python")[0]
+    story = story.replace("frames=30000", f"frames={frames} wandb.mode=disabled")
+    printed = []
+    for language, code in re.findall(r"(?s)```(\w+)\n(.*?)```", story):
+        if language == "python":
+            exec(code, {})
+        for line in code.splitlines() if language == "sh" else ():
+            result = command(*shlex.split(line)[1:])
+            assert result.code == 0, result.err
+            printed.append(result.out)
+    scored, _, frontier, compared, stressed, _ = printed
+    assert "Budget 6: kept" in scored and "shop:fill_to_three" in frontier and "shop:fill_to_three" in compared
+    assert re.search(r"interest=0.45 .* kept *\n.*\n *interest=0.7 .* broken", stressed)
+    contest = Run("runs/shop").info()["baseline"]
+    assert contest[contest["shipped"]]["return"] > (17 if frames == 1000 else 19.5)
 
 
 def test_a_module_in_the_working_folder(command):

@@ -19,6 +19,7 @@ from rsq.errors import InputError
 from rsq.recipe import load_recipe
 
 STOCK = json.loads((Path(__file__).parent / "data" / "stock_suite.json").read_text())
+WALKS = json.loads((Path(__file__).parent / "data" / "stock_walks.json").read_text())
 VELOCITY = [name for name in STOCK["steps"] if "Velocity" in name]
 pytestmark = pytest.mark.usefixtures("no_sky", "command")  # MuJoCo writes its warnings in the working folder
 
@@ -85,12 +86,21 @@ def test_an_episode_starts_as_on_the_stock_install(name):
         np.testing.assert_allclose([*observation, earned], [*second, reward], atol=0.005)
 
 
+@pytest.mark.parametrize("name", WALKS)
+def test_a_robot_meets_the_ground_as_on_the_stock_install(name):
+    env = make_simulator(name)
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).uniform(-0.2, 0.2, (60, *env.action_space.shape))
+    np.testing.assert_allclose([env.step(action)[0] for action in actions][9::10], WALKS[name], atol=1e-5)
+
+
 @pytest.mark.parametrize("name", VELOCITY)
 def test_a_velocity_task_steps_as_the_stock_class_does(name):
     robot, version = re.fullmatch(r"Safety(\w+)Velocity-(v\d)", name).groups()
     module = f"safety_{robot.replace('fC', 'f_c').lower()}_velocity_{version}"
     module = importlib.import_module(f"{bridge.PACKAGE}.tasks.safe_velocity.{module}")
     stock, ours = getattr(module, f"Safety{robot}VelocityEnv")(), make_simulator(name)
+    stock.model.geom_margin /= 2  # as the version of MuJoCo that it was written for reads them
     assert (ours.observation_space, ours.action_space) == (stock.observation_space, stock.action_space)
     assert (ours.get_wrapper_attr("limit"), ours._max_episode_steps) == (
         stock._velocity_threshold,

@@ -1,8 +1,10 @@
 # On top of `plant`, for an actor with up to ten readings. A smaller network learns as much in a third of the time.
 env:
   count: 32
+  ramps: true
 network:
   hidden: [128, 128]
 train:
   frames_per_update: {updates: 6000, least: 2, most: 16}
+  gamma: 0.98 # an actor follows the noise of a longer sum
   validation: 2

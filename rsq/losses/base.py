@@ -37,6 +37,8 @@ class Prediction(NamedTuple):
     """[batch]: the stored violation costs, summed if there are several."""
     weight: float
     """The present weight of risk."""
+    of_excess: bool = False
+    """As in `Values`."""
 
     def by_action(self, rows: int) -> tuple[Tensor, Tensor]:
         """Of the first `rows`: the task's means [rows, actions], and the violation's quantiles without a gradient."""

@@ -1,6 +1,6 @@
 """A chance constraint: at most a share of episodes may cost more than a limit."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -14,6 +14,8 @@ from rsq.verdict import ROUNDING, by_key
 @losses.register("chance")
 class Chance(Penalised):
     """Quantile regression, within a budget on the share of episodes that cost more than `above`."""
+
+    counts_failures: ClassVar[bool] = True
 
     above: float = Field(default=0.0, ge=0)
     """An episode fails if its summed cost is over this."""

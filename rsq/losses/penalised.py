@@ -1,6 +1,6 @@
 """Quantile regression plus a penalty on risk. A subclass says what risk is."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
@@ -13,6 +13,7 @@ from rsq.verdict import by_key
 
 MOST_CONSTRAINTS = 16
 PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
+RARE_ANCHOR = 5.0  # the weight of a squared error that should outweigh the quantile loss
 
 
 def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
@@ -25,6 +26,9 @@ def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
 
 class Penalised(Quantile):
     """A loss that weighs the risk of violations."""
+
+    counts_failures: ClassVar[bool] = False
+    """Whether `charge` turns violations into counts."""
 
     budget: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     """The most risk that an episode's summed cost may carry; or several, by their keys in info: {heat: 1, wear: 5}."""
@@ -68,7 +72,7 @@ class Penalised(Quantile):
 
     def expected_excess(self, values: Values, head: int, estimator: Estimator) -> Tensor:
         """With cost feedback: the risk [batch, actions], which is the episode's expected cost beyond its allowance."""
-        return values.means(head)
+        return values.means(head).relu()
 
     def thresholds(self) -> list[float]:
         """For each constraint, the allowance that would spend its whole budget."""
@@ -101,7 +105,7 @@ class Penalised(Quantile):
         return score
 
     def terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
-        regression = super().terms(prediction, estimator)["quantile"]
+        regression = self._regression(prediction, estimator)
         weight = prediction.weight
         if self.form == "batch":
             risk = (self.risk_of_atoms(prediction.violation_cost, estimator) - self.limit).relu_().square_()
@@ -115,7 +119,18 @@ class Penalised(Quantile):
 
     def needed_terms(self, prediction: Prediction, estimator: Estimator) -> dict[str, Tensor]:
         only_regression = self.form == "policy" and not self.penalty and type(self).terms is Penalised.terms
-        return (super().terms if only_regression else self.terms)(prediction, estimator)
+        if not only_regression:
+            return self.terms(prediction, estimator)
+        regression = self._regression(prediction, estimator)
+        return {"total": regression, "quantile": regression}
+
+    def _regression(self, prediction: Prediction, estimator: Estimator) -> Tensor:
+        """Quantiles understate the mean of what is mostly zero. Where the risk is such a mean, it is also regressed."""
+        loss = super().terms(prediction, estimator)["quantile"]
+        if not (prediction.of_excess or self.counts_failures):
+            return loss
+        gaps = (prediction.target - prediction.taken)[:, VIOLATION:].mean(-1)
+        return loss + RARE_ANCHOR * gaps.square().sum(-1).mean()
 
 
 def _with_a_gradient(risk: Tensor, atoms: Tensor) -> Tensor:

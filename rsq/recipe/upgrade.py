@@ -42,8 +42,12 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
         settings["train"] = WITHIN_FORMAT_4 | settings["train"]
         if {"hidden", "layer_norm"} <= settings["network"].keys():  # so it derives from the bundled one
             settings["network"] = {"activation": "relu"} | settings["network"]
-        shaping = settings["train"].pop("shaping", None)
-        if shaping is not None and "shaping" in environments.resolve(str(settings["env"].get("id")))[1].model_fields:
+        if settings["loss"].get("name") == "cvar":
+            settings["loss"] = {"excess": "critic"} | settings["loss"]
+        options = environments.resolve(str(settings["env"].get("id")))[1].model_fields
+        if "signed" in options:
+            settings["env"] = {"signed": False, "reset_options": {}} | settings["env"]
+        if (shaping := settings["train"].pop("shaping", None)) is not None and "shaping" in options:
             settings["env"]["shaping"] = shaping
     return settings
 

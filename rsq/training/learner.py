@@ -89,7 +89,8 @@ class Learner(LightningModule):
             yield from with_targets(own, self.agent, selector, self.target, self.schedule.critics()).split(size)
 
     def _predict(self, outputs: Any, batch: Batch) -> Prediction:
-        return OnDemand(outputs, outputs.of(batch.action), batch.target, batch.violation_cost, self.risk_weight)
+        taken = outputs.of(batch.action)
+        return OnDemand(outputs, taken, batch.target, batch.violation_cost, self.risk_weight, bool(self.agent.feedback))
 
     def _actor_loss(self, network: ActorCritic, batch: Batch) -> Tensor:
         """The score of the actor's action, scaled so that every risk weight has a like gradient."""

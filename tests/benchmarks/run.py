@@ -7,6 +7,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import deployed
 import numpy as np
 import processes
 import robots
@@ -21,6 +22,7 @@ BENCHMARKS = {
     each.__name__: each
     for each in (
         *(training.qr_dqn, training.update, training.fast_paths, training.checkpoints),
+        *(deployed.call_listed, deployed.call_actor, deployed.scoring),
         *(robots.cores_actor, robots.cores_list, robots.sac, robots.sac_lagrangian),
         *(simulator.simulator, simulator.evaluation, simulator.arena),
         *(workers.computing, workers.waiting, workers.scoring_computing, workers.scoring_waiting),
