@@ -3,5 +3,4 @@ network:
   quantiles: 8 # only their mean is read
 train:
   multistep: 1 # one step holds for any allowance
-  focus: 0.6 # allowances, and not weights, span the frontier
   validation: 2 # the frontier has allowances as well as weights

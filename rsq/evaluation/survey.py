@@ -32,9 +32,10 @@ FEW_LOOKS, MANY_LOOKS, LOOK = 5, 12, 8  # many, if each can have so many episode
 LEAST_EPISODES, RANDOM_EPISODES = 2, 50
 LEAST_SURVEY = LEAST_EPISODES * (FEW_LEVELS + FEW_LOOKS)
 EASING_SHARE, EASING_LEVELS = 0.5, 3  # with several budgets
-FEEDBACK_SHARES = 0.2, 0.55, 0.05  # for a grid of weights and thresholds, for homing in, and for larger budgets
+FEEDBACK_SHARES = 0.2, 0.45, 0.05, 0.15  # for a grid, for homing in, for larger budgets, and for second looks
+SECOND_LOOKS = 4
 RAISES = 4, 14, 24, 36  # levels above the weight that suits a threshold of zero, since few episodes pass a higher one
-THRESHOLDS, LARGER_THRESHOLDS = (16, 32, 44, 56), (80, 96, 128, 192, 256)
+THRESHOLDS, LARGER_THRESHOLDS = (20, 36, 50, 64), (80, 96, 128, 192, 256)
 EDGE = -0.15  # about how far from its budget, as a share of it, a risk can be confirmed
 
 Levels = tuple[int, ...]
@@ -94,7 +95,7 @@ class Survey:
 
     def _find_thresholds(self) -> None:
         """Find the weights at which an allowance pays best, and then the largest allowance that they can have."""
-        for_grid, for_homing, for_larger = FEEDBACK_SHARES
+        for_grid, for_homing, for_larger, for_second_looks = FEEDBACK_SHARES
         base = self._chosen(sorted(self.points))
         raised = dict.fromkeys(tuple(min(STEPS, level + more) for level in base[:-1]) for more in RAISES)
         grid = [(*weights, threshold) for weights in raised for threshold in THRESHOLDS]
@@ -102,6 +103,9 @@ class Survey:
         weights = max(raised, key=lambda each: self._earned_at_the_edge([(*each, own) for own in (0, *THRESHOLDS)]))
         self._home_in([(*weights, threshold) for threshold in reversed(range(STEPS + 1))], for_homing)
         self._sweep([(*weights, threshold) for threshold in LARGER_THRESHOLDS], base, for_larger)
+        for _ in range(SECOND_LOOKS):  # among so many points, one with few episodes often wins by luck
+            enough = round(for_second_looks * self._affordable([base]))
+            self._measure([self._chosen(sorted(self.points))], enough, for_second_looks / SECOND_LOOKS)
 
     def _earned_at_the_edge(self, line: Sequence[Levels]) -> float:
         """The return at which the measured points of `line`, by rising threshold, would cross the budget."""

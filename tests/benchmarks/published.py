@@ -37,7 +37,7 @@ class SupplyChainRule:
     """Each echelon orders up to a level, and at most so much a day."""
 
     RANGES = (60, 140), (120, 300), (200, 550), (10, 50), (10, 50), (0, 50)
-    GAINS = (134, 286, 536, 29, 30, 36)
+    GAINS = (109, 278.8, 477.9, 41.4, 24.7, 25.5)
 
     def __init__(self, gains=GAINS):
         self.levels, self.most = np.reshape(gains, (2, 3))
