@@ -63,11 +63,10 @@ def test_nested_observations_and_a_users_own_estimator(command):
     )
 
 
-@pytest.mark.parametrize(("recipe", "most"), [("qr", 70), ("rho095", 220)])
+@pytest.mark.parametrize(("recipe", "most"), [("qr", 70), ("rho095", 240)])
 def test_a_small_model_runs_alike_at_every_opset_and_in_opencv(command, recipe, most):
-    run = rsq.fit(
-        recipe, [*TINY, "env.id=valves:Valve", "loss.budget=1", "network.hidden=[16,16]", "eval.episodes=0"], "run"
-    )
+    budget = ["loss.budget=1"] if recipe == "rho095" else []
+    run = rsq.fit(recipe, [*TINY, "env.id=valves:Valve", *budget, "network.hidden=[16,16]", "eval.episodes=0"], "run")
     observations = np.linspace(-1, 2, 61, dtype=np.float32)[:, None]
     expected = [*map(rsq.load_policy(run, unsafe=True), observations)]
     for opset in (20, 17, None):

@@ -18,7 +18,7 @@ from rsq.training.callbacks.dual_ascent import dual_ascent
 
 pytestmark = pytest.mark.usefixtures("command")
 SMALL = [*QUICK, "env.id=test_feedback:Sluice", "loss.budget=3.5", "network.hidden=[32,32]", "train.batch=64"]
-SMALL += ["train.frames=4000", "train.frames_per_update=4", "eval.episodes=200"]
+SMALL += ["train.frames=4000", "train.frames_per_update=4", "train.validation=6", "eval.episodes=200"]
 
 
 class Sluice(Valve):
@@ -52,13 +52,13 @@ def test_it_spends_its_whole_allowance_and_no_more(trained):
 
 
 def test_one_fit_learns_other_budgets(trained):
-    score = rsq.evaluate(trained, budget=6, episodes=100)
-    assert score["cost_cvar95"] <= 6.3 and score["return_mean"] > 0.93 * optimum(4)
+    score = rsq.evaluate(trained, budget=8, episodes=100)
+    assert score["cost_cvar95"] <= 8 and score["return_mean"] > optimum(4)
 
 
-def test_without_feedback_a_fit_earns_less_and_says_why(trained, capsys):
-    (score,) = Run(rsq.fit("rho095", [*SMALL, "train.validation=3"], "run")).scores()
-    assert score.figures["return_mean"] < 0.8 * optimum(3)
+def test_without_feedback_a_fit_earns_less_and_says_why(capsys):
+    (score,) = Run(rsq.fit("rho095", [*SMALL, "loss.budget=6.5", "train.validation=3"], "run")).scores()
+    assert score.figures["return_mean"] < 0.8 * optimum(6)
     assert "env.cost_feedback=true" in capsys.readouterr().err
 
 

@@ -52,7 +52,7 @@ def test_it_trains_resumes_loads_and_exports(command, parts):
 
     assert command("export", "run", "--out", "policy.onnx").code == 0
     policy, observations = rsq.load_policy("run"), np.random.default_rng(0).random((50, 72))
-    actions, risks = onnxruntime.InferenceSession("policy.onnx").run(None, {"observation": observations})
+    actions, risks = onnxruntime.InferenceSession("policy.onnx").run(["action", "risk"], {"observation": observations})
     assert actions.tolist() == [policy(each).tolist() for each in observations]
     assert risks == pytest.approx([policy.risk(each) for each in observations], rel=1e-2, abs=1e-3) and risks.any()
 

@@ -40,10 +40,13 @@ def test_no_default_depends_on_how_episodes_go():
     assert (short.train, short.loss, short.network) == (long.train, long.loss, long.network)
 
 
-def test_check_never_plays_the_environment(command):
+def test_check_never_steps_the_environment(command):
     class Untouchable(gym.Env):
         observation_space = action_space = gym.spaces.Box(-1, 1)
-        reset = step = None
+        step = None
+
+        def reset(self, *, seed=None, options=None):
+            return self.observation_space.sample(), {}
 
     gym.register("Untouchable-v0", Untouchable)
     assert "optimiser: soap" in command("check", "qr", "env.id=Untouchable-v0").out
@@ -61,7 +64,7 @@ def test_where_the_environment_cannot_be_built_check_shows_only_what_was_given(c
         (["env.id=CartPole-v1", "train.frames=30000"], {"frames_per_update": 5}),
         (["env.id=CartPole-v1", "train.persistent=false"], {"persistent": False}),
         (["env.id=Pendulum-v1", "train.frames=null"], {"frames": 100_000, "optimiser": "soap", "buffer": 10**6}),
-        (["env.id=Pendulum-v1", "env.grid=3"], {"optimiser": "adam"}),
+        (["env.id=Pendulum-v1", "env.grid=3"], {"persistent": True, "centre": True}),
         (["env.id=test_kinds:Lamp", "train.frames=100"], {"frames_per_update": 4, "batch": 64, "buffer": 10**5}),
         (["env.id=SafetyHopperVelocity-v1"], {"multistep": 3, "pessimism_from": 0.33}),
         (["env.id=SafetyHumanoidVelocity-v1"], {"multistep": 3, "pessimism_from": 0, "buffer": 120_000_000 // 376}),

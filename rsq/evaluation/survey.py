@@ -106,6 +106,8 @@ class Survey:
         for _ in range(SECOND_LOOKS):  # among so many points, one with few episodes often wins by luck
             enough = round(for_second_looks * self._affordable([base]))
             self._measure([self._chosen(sorted(self.points))], enough, for_second_looks / SECOND_LOOKS)
+        fewest = min(LOOK, *(self.points[each].episodes for each in grid))  # or the pilot's could serve another budget
+        self.points = {each: point for each, point in self.points.items() if point.episodes >= fewest or not any(each)}
 
     def _earned_at_the_edge(self, line: Sequence[Levels]) -> float:
         """The return at which the measured points of `line`, by rising threshold, would cross the budget."""

@@ -14,7 +14,7 @@ from rsq.system.jit import kernel
 
 ADVANTAGE = 0.3  # actions differ by far less than states do, so their own weights move more slowly
 MANY, MOST_SHARING = 8, 128  # values of an ordered entry; and actions, since sharing takes time as their square
-KERNEL_WIDTH, OWN_SHARE = 0.12, 0.05  # of an entry's range; and of an action's weights, which no neighbour shares
+KERNEL_WIDTH, OWN_SHARE = 0.25, 0.01  # of an entry's range; and of an action's weights, which no neighbour shares
 
 
 class Outputs(NamedTuple):

@@ -48,7 +48,7 @@ class Calibration:
         self.violations += int(new["violation_cost"].count_nonzero())
 
         if self.agent.feedback:
-            self.agent.feedback.horizon.clamp_(min=new["next_elapsed"].max())
+            self.agent.feedback.horizon.clamp_(min=new["length"].max())
             most = MOST_THRESHOLD * self.agent.feedback.scale  # a loss may credit an allowance that is left over
             least[VIOLATION:] = cast(Penalised, self.agent.loss).charge(0 * most, most, torch.tensor(True))
 

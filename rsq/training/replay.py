@@ -12,7 +12,7 @@ from rsq.policy.inputs import Inputs
 from rsq.system.cpu import free_memory
 
 ANY_WEIGHT = -1.0
-STATE = ("observation", "mask", "suggestion", "elapsed")  # the entries that are stored. Replay draws an allowance anew
+STATE = ("observation", "mask", "suggestion")  # the entries that are stored. An allowance and a time are drawn anew
 OTHER_BYTES = 37  # of a transition: its discrete action, weight, costs, discount and flag
 
 
@@ -49,7 +49,7 @@ def transitions(rollout: TensorDictBase, discount: float, multistep: int, one_st
         "discount": discount ** length.double(),
     }
     columns |= {"continuous": rollout["continuous"]} if "continuous" in rollout else {}
-    columns |= {"done": after["done"][rows, last, 0]} if "elapsed" in after else {}
+    columns |= {"length": after["elapsed"]} if "elapsed" in after else {}
     for name in (name for name in STATE if name in after):
         columns |= {name: rollout[name], f"next_{name}": after[name][rows, last]}
     return TensorDict({name: column.flatten(0, 1) for name, column in columns.items()}, [copies * steps])

@@ -58,17 +58,15 @@ class Sampler:
         deviation = SMOOTHING * min(self.train.noise, self.schedule.noise())
         costs = costs_of(sample)
         discount = sample["discount"] * ~sample["terminated"]  # a time limit bootstraps
-        costs[:, TASK] -= (1 - discount) * self.agent.centre  # shaping by a constant, which changes no policy
+        costs[:, TASK] -= (1 - discount) * self.agent.centre  # a constant potential, which changes no policy
         discount = discount[:, None].repeat(1, costs.shape[1])
         points = next_points = weights
         if self.agent.feedback:
-            ends = sample["done"][:, None]
-            allowances, next_allowances = self._allowances(sample)
+            allowances, next_allowances, ends = self._ration(sample)
             points = torch.cat([weights, allowances], -1)
             next_points = torch.cat([weights, next_allowances], -1)
             costs[:, VIOLATION:] = cast(Penalised, self.agent.loss).charge(costs[:, VIOLATION:], allowances, ends)
             discount[:, VIOLATION:] = ~ends  # the excess is that of one episode, undiscounted
-            sample["next_elapsed"].masked_fill_(ends, 0)
         columns = {
             "inputs": self._encoded(sample, "", points),
             "weight": weights,
@@ -89,22 +87,27 @@ class Sampler:
         fresh = self.points.weights(torch.rand(collected.shape, generator=self.replay.generator))
         return fresh.where(collected == ANY_WEIGHT, collected) if self.points.bind_multistep else fresh
 
-    def _allowances(self, sample: TensorDictBase) -> tuple[Tensor, Tensor]:
-        """A fresh allowance for each transition, and what is left of it afterwards.
+    def _ration(self, sample: TensorDictBase) -> tuple[Tensor, Tensor, Tensor]:
+        """Give each transition a fresh time. Returns a fresh allowance, what is left of it, and where episodes end.
 
         A time limit renews the allowance, and does not end the task. So a shop does not stop ordering on its last days.
         """
-        assert self.agent.feedback
+        feedback = self.agent.feedback
+        assert feedback
         costs = sample["violation_cost"].float()
         generator = self.replay.generator
+        horizon = int(feedback.horizon)
+        sample["elapsed"] = elapsed = torch.randint(horizon, (self.count, 1), generator=generator).float()
+        sample["next_elapsed"] = (elapsed + 1) % horizon
+        ends = (sample["next_elapsed"] == 0) | sample["terminated"][:, None]
         thresholds = self.points.thresholds(torch.rand(costs.shape, generator=generator))
-        left = 1 - sample["elapsed"] / self.agent.feedback.horizon
-        allowances = thresholds * (left + PACE_NOISE * torch.randn(costs.shape, generator=generator)).clamp(0, 1)
-        return allowances, self.agent.feedback.threshold.where(sample["done"][:, None], (allowances - costs).relu())
+        shares = 1 - elapsed / horizon + PACE_NOISE * torch.randn(costs.shape, generator=generator)
+        allowances = thresholds * shares.clamp(0, 1)
+        return allowances, feedback.threshold.where(ends, (allowances - costs).relu()), ends
 
     def _encoded(self, sample: TensorDictBase, prefix: str, points: Tensor) -> Tensor:
         inputs = self.inputs[prefix]
-        stored = {name: sample[prefix + name] for name in ("pixels", *STATE) if prefix + name in sample}
+        stored = {name: sample[prefix + name] for name in ("pixels", "elapsed", *STATE) if prefix + name in sample}
         size = max(1, min(CHUNK_ROWS, CHUNK_VALUES // self.agent.input_size))
         for start in range(0, self.count, size):
             rows = slice(start, start + size)
