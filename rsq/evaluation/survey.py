@@ -35,7 +35,7 @@ EASING_SHARE, EASING_LEVELS = 0.5, 3  # with several budgets
 FEEDBACK_SHARES = 0.2, 0.45, 0.05, 0.15  # for a grid, for homing in, for larger budgets, and for second looks
 SECOND_LOOKS = 4
 RAISES = 4, 14, 24, 36  # levels above the weight that suits a threshold of zero, since few episodes pass a higher one
-THRESHOLDS, LARGER_THRESHOLDS = (20, 36, 50, 64), (80, 96, 128, 192, 256)
+THRESHOLDS, LARGER_THRESHOLDS = (0, 20, 36, 50, 64), (80, 96, 128, 192, 256)
 EDGE = -0.15  # about how far from its budget, as a share of it, a risk can be confirmed
 
 Levels = tuple[int, ...]
@@ -100,7 +100,7 @@ class Survey:
         raised = dict.fromkeys(tuple(min(STEPS, level + more) for level in base[:-1]) for more in RAISES)
         grid = [(*weights, threshold) for weights in raised for threshold in THRESHOLDS]
         self._sweep(grid, base, for_grid)
-        weights = max(raised, key=lambda each: self._earned_at_the_edge([(*each, own) for own in (0, *THRESHOLDS)]))
+        weights = max(raised, key=lambda each: self._earned_at_the_edge([(*each, own) for own in THRESHOLDS]))
         self._home_in([(*weights, threshold) for threshold in reversed(range(STEPS + 1))], for_homing)
         self._sweep([(*weights, threshold) for threshold in LARGER_THRESHOLDS], base, for_larger)
         for _ in range(SECOND_LOOKS):  # among so many points, one with few episodes often wins by luck
@@ -110,11 +110,11 @@ class Survey:
         self.points = {each: point for each, point in self.points.items() if point.episodes >= fewest or not any(each)}
 
     def _earned_at_the_edge(self, line: Sequence[Levels]) -> float:
-        """The return at which the measured points of `line`, by rising threshold, would cross the budget."""
-        points = [self.points[each] for each in line if each in self.points]
+        """The return at which the points of `line`, by rising threshold, would near the budget."""
+        points = [self.points[each] for each in line]
         limits = by_key(self.judge.budget)
-        strains = [max(strain(bound, limits[key]) for key, bound in each.risks.items()) for each in points]
-        if min(strains) > EDGE:
+        strains = [max(strain(risk, limits[key]) for key, risk in each.risks.items()) for each in points]
+        if min(strains) > 0:
             return -math.inf
         returns = [np.mean(each.per_episode["return"][: min(own.episodes for own in points)]) for each in points]
         return float(np.interp(EDGE, np.maximum.accumulate(strains), np.maximum.accumulate(returns)))
