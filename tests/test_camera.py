@@ -92,16 +92,16 @@ def few_scenes(monkeypatch):
 
 
 def test_every_scored_episode_replays_exactly_with_an_actor_masks_and_two_limits(command, few_scenes, monkeypatch):
-    act = Agent.act
+    greedy = Agent.greedy
 
     def rounding_badly(agent, readings, *more):
         """What the size of a batch and the place in it do to a network, made large enough to show on any CPU."""
-        choices, axes, history = act(agent, readings, *more)
-        return choices, 0.9 * axes + 1e-3 * len(axes) + 1e-4 * torch.arange(len(axes))[:, None], history
+        choices, axes = greedy(agent, readings, *more)
+        return choices, 0.9 * axes + 1e-3 * len(axes) + 1e-4 * torch.arange(len(axes))[:, None]
 
     words = [*TINY, f"env.id={STOVE}", "loss.budget={heat: 9, wear: 9}", "env.history=1", "eval.episodes=0"]
     run = rsq.fit("rho095", words, "run")
-    monkeypatch.setattr(Agent, "act", rounding_badly)
+    monkeypatch.setattr(Agent, "greedy", rounding_badly)
     episodes = rsq.evaluate(run, seeds=[0, 1], episodes=5)["per_episode"]
     films = [render([run], "a.gif", seed=seed)[0] for seed in episodes["seed"]]
     assert len(set(episodes["frames"])) > 3

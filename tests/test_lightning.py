@@ -150,7 +150,7 @@ def test_a_learning_rate_that_a_callback_sets_holds():
                 trainer.optimizers[0].param_groups[0]["lr"] = 1e-5
 
     rates = [row["learning_rate"] for row in fit("qr", SHORT, callbacks=[Slowing()]).metrics()]
-    assert min(rates[:3]) > 1e-3 and set(rates[3:]) == {1e-5}
+    assert min(rates[:3]) == 1e-3 and set(rates[3:]) == {1e-5}
 
 
 def test_averaged_weights_are_those_that_ship():
@@ -191,11 +191,11 @@ def test_tensorboard_gets_every_row_and_the_scores_beside_lightnings_other_parts
     events = EventAccumulator(board.log_dir).Reload()
     logged = {each.step: each.value for each in events.Scalars("loss/total")}
     assert logged == pytest.approx({row["frames"]: row["loss/total"] for row in run.metrics()})
-    assert {each.step for each in events.Scalars("lr-Adam")} <= {20, *logged}  # by frames too, from the first round's
+    assert {each.step for each in events.Scalars("lr-Soap")} <= {20, *logged}  # by frames too, from the first round's
     assert events.Scalars("eval/cost_mean")[0].value == scores_of(run)[0]["cost_mean"]
     assert events.Scalars("eval/kept")[0].value == 0 and events.Scalars("eval/risk")[0].value == 140
     assert "beta: 0.95" in Path(board.log_dir, "hparams.yaml").read_text() and list(Path("own").glob("*.ckpt"))
-    assert "eval/cost_mean" in Path(table.log_dir, "metrics.csv").read_text() and "lr-Adam" in run.metrics()[0]
+    assert "eval/cost_mean" in Path(table.log_dir, "metrics.csv").read_text() and "lr-Soap" in run.metrics()[0]
 
 
 @pytest.mark.parametrize("given", [{"callbacks": [EarlyStopping]}, {"loggers": "board"}])

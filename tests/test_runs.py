@@ -119,7 +119,7 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
         (ROUND, 4),
         ("rsq.training.callbacks.checkpoints:save_tensors", 2),  # between a checkpoint and its policy
         *(("os:fsync", call) for call in (2, 3, 4)),  # while the evidence or a checkpoint is written
-        ("rsq.policy.agent:Agent.act", 30),  # in the second validation
+        ("rsq.evaluation.drivers:Greedy.act", 30),  # in the second validation
         ("rsq.training.closing:survey", 1),
         ("rsq.evaluation.survey:score", 5),  # while the frontier is measured
         ("rsq.training.closing:ship", 1),
@@ -138,7 +138,7 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
 
 @pytest.mark.parametrize(
     ("number", "target"),
-    [(signal.SIGINT, ROUND), (signal.SIGTERM, ROUND), (signal.SIGTERM, "rsq.policy.agent:Agent.act")],
+    [(signal.SIGINT, ROUND), (signal.SIGTERM, ROUND), (signal.SIGTERM, "rsq.evaluation.drivers:Greedy.act")],
 )
 def test_a_signal_checkpoints_and_prints_the_command_that_resumes(alone, command, number, target):
     code, errors = in_another_process([*FIT, "train.checkpoint_seconds=9999"], signal_at, number, target, 3)
