@@ -76,7 +76,8 @@ class Calibration:
         finer = units.clone()
         finer[TASK] = SPREAD_SHARE * self.spread
         if (budget := budget_of(self.agent.loss)) is not None:
-            finer[VIOLATION:] = BUDGET_SHARE * torch.tensor([each for _, each in sorted(by_key(budget).items())])
+            budgets = torch.tensor([each for _, each in sorted(by_key(budget).items())])
+            finer[VIOLATION:] = units[VIOLATION:].where(budgets == 0, BUDGET_SHARE * budgets)
         return finer.clamp(units / min(FINEST, horizon_of(sample)), units)
 
     def _charged(self, sample: TensorDictBase) -> TensorDictBase:
