@@ -91,7 +91,7 @@ def frontier_plot(frontiers: Sequence[Frontier]) -> Plot:
                 label += "" if point.threshold is None else f", allowance {spell(by_key(point.threshold)[key])}"
                 label = "cost ignored" if point is frontier.points[0] else label
                 place = point.risks[key], point.mean_return
-                behind = {"facecolor": "white", "edgecolor": "none", "pad": 1}  # the budget's line may pass there
+                behind = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.7}  # over a line or a point
                 axes.annotate(label, place, (0, 13), textcoords="offset points", ha="center", fontsize=9, bbox=behind)
             _frame(axes, [frontier], key)
     return Plot("The frontier", FRONTIER, figure)

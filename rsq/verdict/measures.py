@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 
@@ -138,7 +138,7 @@ def measure_named(loss: Mapping[str, Any]) -> TailMean | None:
 
 def interval_of_seen(measure: Measure, costs: Floats) -> list[float]:
     """The interval of a risk that no budget bounds. Its high end takes the largest of `costs` for the worst cost."""
-    return list(_interval_of_seen(measure, np.asarray(costs, float).tobytes()))
+    return list(_interval_of_seen(cast(Hashable, measure), np.asarray(costs, float).tobytes()))
 
 
 @functools.lru_cache(4)  # a point of a frontier asks for it three times

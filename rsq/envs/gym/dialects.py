@@ -21,16 +21,10 @@ class Dialect(gymnasium.Wrapper[Any, Any, Any, Any]):
         self.env = env
         self._cost_key = cost_key
         self._values = 0
+        for name in ("observation_space", "action_space"):  # Gymnasium's are passed on, as a reset may change them
+            if not isinstance(space := getattr(env, name), gymnasium.Space):
+                setattr(self, name, _space(space))
         self._takes_seed, self._has_seed_method = _seeding(env)
-
-    @property  # type: ignore[misc]
-    def observation_space(self) -> Any:
-        """It is read anew, since a first reset may settle it."""
-        return _space(self.env.observation_space)
-
-    @property  # type: ignore[misc]
-    def action_space(self) -> Any:
-        return _space(self.env.action_space)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
         if self._has_seed_method and seed is not None:
