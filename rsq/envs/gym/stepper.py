@@ -100,7 +100,8 @@ class Stepper:
             with self.generators.apart_from_the_learner():
                 self._reset(REFERENCE_SEEDS[-1] - 1)
             rules.spaces = self.env.observation_space, bounded_actions(self.env)
-        self.observation_space, self.action_space = rules.spaces
+        self.observation_space: Any = rules.spaces[0]
+        self.action_space: Any = rules.spaces[1]
         self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid)
         self.clock = Clock(env, rules)
         self._ask_for_mask = mask_method(env)
