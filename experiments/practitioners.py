@@ -10,6 +10,7 @@ from rules import PUBLIC
 
 import rsq
 from rsq.console.digits import number
+from rsq.errors import say
 from rsq.runs.folder import Run
 from rsq.study.sweep import sweep
 
@@ -20,7 +21,7 @@ QUIET = ["train.threads=1", "train.checkpoint_seconds=9999", "wandb.mode=disable
 
 def plants(out: Path, figures: Path) -> str:
     names = ["plants:Stockroom", "plants:Battery", "plants:Reactor"]
-    return _table(out, names, list(WAYS), "seed=302,303,304", frames=200_000, episodes=1000)
+    return _table(out, names, list(WAYS), "seed=302,303", frames=200_000, episodes=1000)
 
 
 def published(out: Path, figures: Path) -> str:
@@ -29,7 +30,7 @@ def published(out: Path, figures: Path) -> str:
 
 
 def _table(out: Path, names: list[str], ways: list[str], seeds: str, frames: int, episodes: int) -> str:
-    """The rule and each run play the same `episodes` for each of five seeds."""
+    """Each run plays so many `episodes` for each of five seeds."""
     sys.path.append(str(PUBLIC))  # which a sweep's workers inherit
     rows = []
     for name in names:
@@ -45,7 +46,7 @@ def _table(out: Path, names: list[str], ways: list[str], seeds: str, frames: int
         cells = [
             _cell(out / title / str(list(WAYS).index(way)), [*given, *WAYS[way].format(name).split()]) for way in ways
         ]
-        rule = rsq.evaluate(f"{name}Rule", env=name, episodes=episodes)
+        rule = rsq.evaluate(f"{name}Rule", env=name, episodes=min(episodes, 400))  # as many as it plays in a fit
         rows.append([title, budget, f"{rule['return_mean']:.4g} ({number(rule['cost_cvar95'])})", *cells])
     return table(["", "Budget", "The rule", *ways], rows)
 
@@ -62,5 +63,7 @@ def _cell(out: Path, overrides: list[str]) -> str:
             "\\*" if run.info().get("baseline", {}).get("shipped") == "baseline" else ""
         )
         returns.append(score.figures["return_mean"])
+        if (contest := run.info().get("baseline")) and contest["shipped"] == "baseline":
+            say(f"{run.path}: the learned policy had {contest['learned']}.")
         risks.append(f"**{risk}**" if score.budget.risk > score.budget.limit else risk)
     return f"{mean(returns):.4g} ({', '.join(risks)})"
