@@ -47,7 +47,7 @@ def test_axes_span_their_limits():
         (spaces.Dict(thrust=spaces.Box(0, np.inf, (1,))), None, r"Box\(0.0, inf.* is unbounded"),
         (spaces.Box(-3e38, 3e38, (1,)), None, "unbounded"),
         (spaces.Box(-1, 1, (8,)), 3, "6,561 actions.*Lower env.grid.*for an actor"),
-        (spaces.MultiBinary(400), None, "too many actions"),
+        (spaces.MultiBinary(400), 3, "too many actions"),
         (spaces.Box(-1, 1, (2000,)), None, "2,000 dimensions"),
         (spaces.Tuple([spaces.Text(4)]), None, "not supported"),
     ],

@@ -42,7 +42,9 @@ def optimum(openings):
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    return rsq.fit("rho095", [*SMALL, "env.cost_feedback=true"], tmp_path_factory.mktemp("feedback"))
+    return rsq.fit(
+        "rho095", [*SMALL, "env.cost_feedback=true", "train.frames=8000"], tmp_path_factory.mktemp("feedback")
+    )
 
 
 def test_it_spends_its_whole_allowance_and_no_more(trained):

@@ -224,7 +224,7 @@ def test_every_kind_resumes_and_exports(command):
     (seen, info), history = env.reset(seed=0), np.zeros((1, model.get_inputs()[-1].shape[1]), np.float32)
     for _ in range(env.length):
         inputs = {f"observation.{key}": array[None] for key, array in seen.items()}
-        gear, wheels, *risks, history = model.run(
+        gear, wheels, *risks, history, _ = model.run(
             None, inputs | {"mask": info["action_mask"][None], "history": history}
         )
         action = policy(seen, mask=info["action_mask"])

@@ -11,7 +11,7 @@ from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 
 from rsq.losses import Penalised
-from rsq.losses.base import TASK, VIOLATION
+from rsq.losses.base import VIOLATION
 from rsq.policy.agent import Agent
 from rsq.recipe.model import Train
 from rsq.training.points import Points
@@ -58,7 +58,6 @@ class Sampler:
         deviation = SMOOTHING * min(self.train.noise, self.schedule.noise())
         costs = costs_of(sample)
         discount = sample["discount"] * ~sample["terminated"]  # a time limit bootstraps
-        costs[:, TASK] -= (1 - discount) * self.agent.centre  # a constant potential, which changes no policy
         discount = discount[:, None].repeat(1, costs.shape[1])
         points = next_points = weights
         if self.agent.feedback:

@@ -47,7 +47,11 @@ def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target
         worst = torch.stack([agent.scores(each, weights)[rows, discrete] for each in evaluated]).argmax(0)
         following = torch.stack([following, *others])[worst, rows]
     heads = following.shape[1]
-    targets = agent.loss.target(columns["costs"][:, :heads], columns["discount"][:, :heads], following)
+    centre = following.new_zeros(heads, 1)  # a loss sees whole values, and the network centred ones
+    centre[TASK] = agent.centre / float(agent.units[TASK])
+    targets = (
+        agent.loss.target(columns["costs"][:, :heads], columns["discount"][:, :heads], following + centre) - centre
+    )
     least, greatest = bounds_of(agent, inputs.device)
     return Batch(
         columns["inputs"],

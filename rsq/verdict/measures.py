@@ -143,7 +143,7 @@ def interval_of_seen(measure: Measure, costs: Floats) -> list[float]:
 
 @functools.lru_cache(4)  # a point of a frontier asks for it three times
 def _interval_of_seen(measure: Measure, packed: bytes) -> list[float]:
-    costs = np.frombuffer(packed)
+    costs = np.frombuffer(packed).copy()
     tally = measure.tally(costs)
     risk = measure.of(costs)
     worst = 1.0 if isinstance(measure, Share) else float(costs.max())
