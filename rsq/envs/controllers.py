@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.base import Integers
+from rsq.envs.base import Batch, Integers, Step
 from rsq.envs.gym.batch import cause_of
 from rsq.envs.gym.dialects import parameters
 from rsq.envs.spaces import Spaces
@@ -98,6 +98,29 @@ class Controllers:
         if "cost" in self.controller.takes:
             told["cost"] = dict(zip(self.keys, costs.tolist(), strict=True)) if self.keys else float(costs[0])
         return told
+
+
+class Controlled:
+    """A `controller` that drives the episodes of a `batch`. `keys` are those of several costs."""
+
+    def __init__(self, controller: Controller, keys: tuple[str, ...], batch: Batch) -> None:
+        count = len(batch.observations)
+        self.batch = batch
+        self.keys = keys
+        self.controllers = Controllers(controller, batch.spaces, count, keys)
+        self.costs = np.zeros((count, len(keys) or 1))
+
+    def reset(self, rows: Integers) -> None:
+        self.costs[rows] = 0
+        self.controllers.reset(rows)
+
+    def act(self, rows: Integers, episodes: Any = None) -> tuple[Any, Any]:
+        masks = self.batch.masks if self.batch.masked else None
+        actions = self.controllers.act(rows, self.batch.observations, masks, self.costs)
+        return actions[:, 0].astype(int), actions[:, 1:]
+
+    def note(self, step: Step) -> None:
+        self.costs = step.cost_columns(self.keys)
 
 
 def is_controller(given: Any) -> bool:

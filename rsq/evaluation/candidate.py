@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from rsq.envs.base import Batch
-from rsq.envs.controllers import Controller
+from rsq.envs.controllers import Controlled, Controller
 from rsq.envs.spaces import Spaces
-from rsq.evaluation.drivers import Controlled, Driver, Greedy
+from rsq.evaluation.drivers import Driver, Greedy
 from rsq.losses import Loss
 from rsq.losses.penalised import constraints_of
 from rsq.policy.agent import Agent

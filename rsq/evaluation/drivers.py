@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from rsq.envs.base import Batch, Step
-from rsq.envs.controllers import Controller, Controllers
 from rsq.envs.random_policy import at_random
 from rsq.policy.agent import Agent
 from rsq.policy.feed import Feed
@@ -49,29 +48,6 @@ class Greedy:
 
     def note(self, step: Step) -> None:
         self.feed.note(step)
-
-
-class Controlled:
-    """A user's controller. `keys` are those of several costs."""
-
-    def __init__(self, controller: Controller, keys: tuple[str, ...], batch: Batch) -> None:
-        count = len(batch.observations)
-        self.batch = batch
-        self.keys = keys
-        self.controllers = Controllers(controller, batch.spaces, count, keys)
-        self.costs = np.zeros((count, len(keys) or 1))
-
-    def reset(self, rows: Rows) -> None:
-        self.costs[rows] = 0
-        self.controllers.reset(rows)
-
-    def act(self, rows: Rows, episodes: Rows) -> tuple[Any, Any]:
-        masks = self.batch.masks if self.batch.masked else None
-        actions = self.controllers.act(rows.tolist(), self.batch.observations, masks, self.costs)
-        return actions[:, 0].astype(int), actions[:, 1:]
-
-    def note(self, step: Step) -> None:
-        self.costs = step.cost_columns(self.keys)
 
 
 class AtRandom:

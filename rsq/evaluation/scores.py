@@ -63,7 +63,6 @@ def score(
     means = {name: figure for name, figure in figures.items() if name != "cost_cvar95"}  # no bootstrap covers a tail
     draws = resample(episodes, means, np.random.default_rng(0))
     intervals = {name: interval_of(each).tolist() for name, each in draws.items()}
-    intervals["cost_cvar95"] = interval_of_seen(CVAR95, episodes["cost"])
 
     judgements = {}
     if judge:
@@ -71,8 +70,10 @@ def score(
             provisos = [*provisos, Proviso(f"only the first {played.window:,} steps of an episode matter", UNCUT)]
         costs = costs_of(episodes, judge.budget)
         judgements = judge(costs, provisos, unknown_keys(played.unreported, costs))
-        if judge.measure == CVAR95 and SOLE in judgements:  # which may rest on a worst cost
-            intervals["cost_cvar95"] = judgements[SOLE].interval
+    if is_cvar95(judge):  # its interval may rest on a worst cost
+        intervals["cost_cvar95"] = judgements[SOLE].interval
+    else:
+        intervals["cost_cvar95"] = interval_of_seen(CVAR95, episodes["cost"])
 
     columns = {name: column.tolist() for name, column in episodes.items()}
     worst = np.lexsort((episodes["return"], -episodes["cost"]))[:WORST]
@@ -85,6 +86,11 @@ def score(
         worst=[{name: column[index] for name, column in columns.items()} for index in worst],
         per_episode=columns,
     )
+
+
+def is_cvar95(judge: Judge | None) -> bool:
+    """Whether the budget is on the very figure `cost_cvar95`."""
+    return judge is not None and judge.measure == CVAR95 and not isinstance(judge.budget, dict)
 
 
 def unknown_keys(unreported: Mapping[str, list[str]] | None, keys: Iterable[str]) -> list[str]:

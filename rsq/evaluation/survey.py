@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from rsq.console.progress import progress
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.player import Player, joined
-from rsq.evaluation.scores import score
+from rsq.evaluation.scores import is_cvar95, score
 from rsq.losses.risk_weight import top_level, weight_at
 from rsq.policy.release import judge_of
 from rsq.runs.evidence.digest import digest_of
 from rsq.runs.frontier import Frontier, Point, is_sure, is_within
-from rsq.verdict import MOST_VALIDATION, Budget, by_key, strain
+from rsq.verdict import MOST_VALIDATION, SOLE, Budget, by_key, strain
 from rsq.verdict.judge import Judge, costs_of
-from rsq.verdict.measures import CVAR95, interval_of_seen
+from rsq.verdict.measures import interval_of_seen
 
 STEPS = 64  # levels, after zero
 FEW_LEVELS, MANY_LEVELS, ENOUGH = 9, 17, 100  # many, if each can have enough episodes
@@ -175,7 +175,7 @@ class Survey:
             key: replace(judged[key], interval=interval_of_seen(judge.measure, own), likely=judge.likely(key, own))
             for key, own in costs_of(episodes, judge.budget).items()
         }
-        intervals = scored.intervals | {"cost_cvar95": interval_of_seen(CVAR95, episodes["cost"])}
+        intervals = scored.intervals | ({"cost_cvar95": judgements[SOLE].interval} if is_cvar95(judge) else {})
         count = len(self.top)
         scored = replace(scored, judgements=judgements, intervals=intervals)
         threshold = _keyed(keys, point[count:]) if point[count:] else None

@@ -6,13 +6,12 @@ from pydantic import Field, model_validator
 
 from rsq.hints import Tensor
 from rsq.losses.base import losses
-from rsq.losses.penalised import Penalised
-from rsq.risk import Estimator
+from rsq.losses.expectation import Expectation
 from rsq.verdict import ROUNDING, by_key
 
 
 @losses.register("chance")
-class Chance(Penalised):
+class Chance(Expectation):
     """Quantile regression, within a budget on the share of episodes that cost more than `above`."""
 
     counts_failures: ClassVar[bool] = True
@@ -37,9 +36,3 @@ class Chance(Penalised):
 
     def thresholds(self) -> list[float]:
         return [self.above for _ in by_key(self.budget)]
-
-    def risk(self, costs: Tensor, estimator: Estimator) -> Tensor:
-        return estimator.mean(costs)
-
-    def risk_of_atoms(self, atoms: Tensor, estimator: Estimator) -> Tensor:
-        return atoms.mean(-1)

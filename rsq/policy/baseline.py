@@ -17,8 +17,8 @@ SAME = 1e-5  # the most by which a continuous action from -1 to 1 may differ, as
 class Baseline(nn.Module):
     """Turns the controller's actions, its *suggestions*, into inputs. If the agent `defers`, it takes them as they are.
 
-    `record` is what a run keeps of the controller: its `name`, what it `takes`, and `episodes` in which it acted. By
-    those, rsq recognises the `controller` that a user supplies later.
+    `record` is what a run keeps of the controller: its `name`, and `episodes` in which it acted. By those, rsq
+    recognises the `controller` that a user supplies later.
     """
 
     def __init__(self, record: dict[str, Any], actions: Actions) -> None:

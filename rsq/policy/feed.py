@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rsq.envs.base import Batch, Integers, Step
-from rsq.envs.controllers import Controllers
+from rsq.envs.controllers import Controlled
 from rsq.policy.agent import Agent, Signals, State
 
 
@@ -21,21 +21,20 @@ class Feed:
         self.memory = agent.blank_memory(count)
         self.costs = np.zeros((count, len(agent.weight)))
         self.suggestions = np.zeros((count, 1 + agent.spaces.actions.dimensions), np.float32)
-        self._baselines = None
+        self._baseline = None
         if agent.baseline:
             assert agent.baseline.controller
-            self._baselines = Controllers(agent.baseline.controller, batch.spaces, count, agent.constraints)
+            self._baseline = Controlled(agent.baseline.controller, agent.constraints, batch)
 
     def reset(self, rows: Integers) -> None:
         self.memory.forget(rows)
         self.costs[rows] = 0
-        if self._baselines:
-            self._baselines.reset(rows)
+        if self._baseline:
+            self._baseline.reset(rows)
 
     def consult(self, rows: Integers) -> None:
-        if self._baselines:
-            masks = self.batch.masks if self.batch.masked else None
-            self.suggestions[rows] = self._baselines.act(rows, self.batch.observations, masks, self.costs)
+        if self._baseline:
+            self.suggestions[rows] = np.column_stack(self._baseline.act(rows))
 
     def signals(self, rows: Any) -> Signals:
         batch = self.batch
@@ -43,7 +42,7 @@ class Feed:
             torch.from_numpy(batch.observations[rows]),
             None if batch.masks is None else torch.tensor(batch.masks[rows]),
             torch.from_numpy(self.costs[rows]).float() if self.agent.feedback else None,
-            torch.tensor(self.suggestions[rows]) if self._baselines else None,
+            torch.tensor(self.suggestions[rows]) if self._baseline else None,
         )
 
     def perceive(self, rows: Any) -> State:
@@ -54,3 +53,5 @@ class Feed:
 
     def note(self, step: Step) -> None:
         self.costs = step.cost_columns(self.agent.constraints)
+        if self._baseline:
+            self._baseline.note(step)

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 
 from rsq.envs import Environment
-from rsq.envs.base import Batch
-from rsq.envs.controllers import Controller
+from rsq.envs.base import Batch, Integers
+from rsq.envs.controllers import Controlled, Controller
 from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.envs.spaces import Spaces
 from rsq.errors import InputError
-from rsq.evaluation.drivers import Controlled, Rows
 from rsq.evaluation.episodes import play
 from rsq.evaluation.places import batch_for
 from rsq.policy.baseline import acts_as_recorded
@@ -29,7 +28,7 @@ def record_of(controller: Controller, env: Environment, spaces: Spaces, keys: tu
         {name: torch.tensor(np.array([step[name] for step in steps])) for name in steps[0]}
         for steps in recorder.episodes
     ]
-    record = {"name": controller.name, "takes": sorted(controller.takes), "episodes": episodes}
+    record = {"name": controller.name, "episodes": episodes}
     if not acts_as_recorded(controller, record, spaces, keys):
         raise InputError(
             f"train.baseline: {controller.name} gave other actions when it was shown the same episodes again. A "
@@ -44,12 +43,12 @@ class _Recorder(Controlled):
         self.episodes: list[list[dict[str, Any]]] = []
         self.most = max(2, min(MOST_DECISIONS, MOST_VALUES // batch.spaces.observation_size))
 
-    def reset(self, rows: Rows) -> None:
+    def reset(self, rows: Integers) -> None:
         super().reset(rows)
         self.episodes.append([])
 
-    def act(self, rows: Rows, episodes: Rows) -> tuple[Any, Any]:
-        discrete, continuous = super().act(rows, episodes)
+    def act(self, rows: Integers, episodes: Any = None) -> tuple[Any, Any]:
+        discrete, continuous = super().act(rows)
         if len(self.episodes[-1]) < self.most:
             step = {"observations": self.batch.observations[0].copy(), "costs": self.costs[0].copy()}
             if self.batch.masks is not None:

@@ -33,10 +33,9 @@ class Calibration:
         self.agent, self.schedule, self.replay = agent, schedule, replay
         self.scales_inputs = not train.start_from
         self.scales_costs = train.scale_costs and not train.start_from
-        self.centres = train.centre and self.scales_costs
+        self.may_centre = train.centre and self.scales_costs
         self.least_share = LEAST_SHARE if agent.spaces.actions.dimensions else 0
         self.violations = 0
-        self.spread = 0.0
 
     def __call__(self, new: TensorDictBase, frames_before: int) -> None:
         progress = self.schedule.progress if frames_before else 0
@@ -61,20 +60,28 @@ class Calibration:
                 inputs.place_knots(self.replay.spread(KNOT_SAMPLE)["observation"])
         if self.scales_costs and progress < COSTS_UNTIL:
             sample = self.replay.spread(SAMPLE)
-            if self.centres:
-                self.agent.centre, self.spread = centre_and_spread(sample[len(sample) // 2 :])
+            self.agent.centre = centre_and_spread(sample)[0] if self._centres(sample) else 0.0
             measured = self._units(sample)
             units.copy_(measured.where(measured > 0, units))
         elif self.scales_costs and (first := was_zero & (greatest[VIOLATION:] > 0)).any():
             units[VIOLATION:][first] = self._units(new)[VIOLATION:][first]
 
+    def _centres(self, sample: TensorDictBase) -> bool:
+        """Not where most steps cost the same, as on the way to a distant goal.
+
+        A critic that starts at zero is then an optimist, and that is what makes it explore.
+        """
+        costs = sample["stage_cost"]
+        usual = costs.median()
+        return self.may_centre and not (usual > 0 and (costs == usual).float().mean() > 0.5)
+
     def _units(self, sample: TensorDictBase) -> Tensor:
         """With centring they are finer: a share of how far the stage cost-to-go strays, and a share of each budget."""
         units = cost_units(self._charged(sample), self.least_share)
-        if not self.centres:
+        if not self._centres(sample):
             return units
         finer = units.clone()
-        finer[TASK] = SPREAD_SHARE * self.spread
+        finer[TASK] = SPREAD_SHARE * centre_and_spread(sample)[1]
         if (budget := budget_of(self.agent.loss)) is not None:
             budgets = torch.tensor([each for _, each in sorted(by_key(budget).items())])
             finer[VIOLATION:] = units[VIOLATION:].where(budgets == 0, BUDGET_SHARE * budgets)
@@ -111,7 +118,11 @@ def horizon_of(sample: TensorDictBase) -> float:
 
 
 def centre_and_spread(sample: TensorDictBase) -> tuple[float, float]:
-    """The mean stage cost-to-go, and its standard deviation if the transitions came independently."""
+    """The mean stage cost-to-go, and its standard deviation if the transitions came independently.
+
+    Only the later half of `sample` counts, since the earlier was played at random.
+    """
+    sample = sample[len(sample) // 2 :]
     horizon = horizon_of(sample)
     centre = float(sample["stage_cost"].mean()) * horizon
     centred = sample["stage_cost"] - (1 - sample["discount"] * ~sample["terminated"]) * centre

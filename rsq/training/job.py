@@ -34,7 +34,6 @@ from rsq.training.calibration import Calibration
 from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.collection import Collection
 from rsq.training.callbacks.dual_ascent import DualAscent
-from rsq.training.callbacks.in_turn import InTurn
 from rsq.training.callbacks.metrics import Metrics, Patience
 from rsq.training.environment import BatchEnv
 from rsq.training.exploration import Exploration
@@ -120,9 +119,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         started = time.monotonic()
         collection.begin()
         with progress("Training", schedule.total) as show, contextlib.suppress(SIGTERMException):
-            ours: list[Callback] = [
-                InTurn([dual_ascent, checkpoints, collection, Metrics(schedule, world.recent, show)])
-            ]
+            ours: list[Callback] = [dual_ascent, checkpoints, collection, Metrics(schedule, world.recent, show)]
             if callbacks:
                 ours.append(Patience(callbacks))
             our_loggers = [rows, Wandb(tracker)] if tracker.run else [rows]

@@ -54,7 +54,8 @@ class Soap(torch.optim.Optimizer):
 def _first_state(matrix: Tensor) -> dict[str, Any]:
     state = {"step": 0, "exp_avg": torch.zeros_like(matrix), "exp_avg_sq": torch.zeros_like(matrix)}
     for side, size in zip(SIDES, matrix.shape, strict=True):
-        if size > LONGEST_SIDE or min(matrix.shape) == 1:
+        is_tall = side == "rows" and size > matrix.shape[1]  # its outputs would take most of the time
+        if size > LONGEST_SIDE or min(matrix.shape) == 1 or is_tall:
             size = 0
         state |= {f"{side}_spread": matrix.new_zeros(size, size), f"{side}_basis": torch.eye(size).to(matrix)}
     return state

@@ -1,10 +1,9 @@
 """Measures of the risk of an episode's cost, and what a tally of episodes proves of each."""
 
-import functools
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, cast
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -138,12 +137,7 @@ def measure_named(loss: Mapping[str, Any]) -> TailMean | None:
 
 def interval_of_seen(measure: Measure, costs: Floats) -> list[float]:
     """The interval of a risk that no budget bounds. Its high end takes the largest of `costs` for the worst cost."""
-    return list(_interval_of_seen(cast(Hashable, measure), np.asarray(costs, float).tobytes()))
-
-
-@functools.lru_cache(4)  # a point of a frontier asks for it three times
-def _interval_of_seen(measure: Measure, packed: bytes) -> list[float]:
-    costs = np.frombuffer(packed).copy()
+    costs = np.asarray(costs, float)
     tally = measure.tally(costs)
     risk = measure.of(costs)
     worst = 1.0 if isinstance(measure, Share) else float(costs.max())
