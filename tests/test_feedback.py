@@ -11,8 +11,7 @@ from toys import QUICK, TINY
 from valves import Valve
 
 import rsq
-from rsq.envs.actions import Actions
-from rsq.policy.network import sharing_of
+from rsq.policy import load_agent
 from rsq.runs.folder import Run
 from rsq.training.callbacks.dual_ascent import dual_ascent
 
@@ -160,12 +159,32 @@ def test_the_weight_rises_past_30_while_the_risk_is_too_high():
     assert dual_ascent(0.3, [100] * 5, budget=1, step=0.06) > 300
 
 
-def test_only_neighbours_in_an_ordered_entry_share_what_is_learned():
-    assert sharing_of(Actions.of(spaces.Discrete(21), None)) is None
-    actions = Actions.of(spaces.Tuple([spaces.Discrete(2), spaces.Box(0, 20, (1,), np.int64)]), None)
-    row = sharing_of(actions)[10]
-    assert row.sum() == pytest.approx(1) and not row[21:].any()
-    assert (row[:11].diff() > 0).all() and (row[10:21].diff() < 0).all()
+class Orders(gym.Env):
+    observation_space, action_space = spaces.Discrete(1), spaces.Box(0, 20, (1,), np.int64)
+
+    def __init__(self, masked=False):
+        self.info = {"action_mask": np.arange(21) < 5} if masked else {}
+
+    def reset(self, *, seed=None, options=None):
+        return 0, self.info
+
+    def step(self, action):
+        return 0, -abs(int(action[0]) - 13) / 10, True, False, self.info
+
+
+@pytest.mark.parametrize(
+    ("key", "best", "listed"), [("kwargs={}", 13, 1), ("kwargs.masked=true", 4, 21), ("ordered=false", 13, 21)]
+)
+def test_ordered_whole_numbers_get_an_actor_unless_they_are_masked(key, best, listed):
+    words = [*QUICK, f"env.{key}", "train.frames=900", "network.hidden=16", "train.batch=64", "eval.episodes=0"]
+    run = rsq.fit("avi", [*words, "train.learning_rate=0.01", "train.frames_per_update=3"], "run", env=Orders)
+    assert rsq.load_policy(run)(0, mask=np.arange(21) < 5 if best == 4 else None) == [best]
+    assert len(load_agent(Run(run)).spaces.actions) == listed
+
+
+def test_a_critic_starts_as_an_optimist_where_every_step_costs_the_same():
+    words = [*QUICK, "train.frames=400", "train.frames_per_update=40", "eval.episodes=0"]
+    assert Run(rsq.fit("avi", words, "run", env="MountainCar-v0")).metrics()[0]["cost_to_go"] < 10  # and not 100
 
 
 def test_centring_changes_no_value_even_where_episodes_end():

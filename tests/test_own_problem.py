@@ -235,3 +235,22 @@ def test_a_task_without_goals_shows_none_and_scores_none(command):
 def test_a_task_that_reports_goals_shows_them(command, capsys):
     fit(lambda: Noise(key="goal_met"))
     assert "goals 10" in capsys.readouterr().err and re.search(r"stalled(.*\n)+.* 0%", command("compare", "run").out)
+
+
+class Marathon(Noise):
+    played = 0
+
+    def step(self, action):
+        Marathon.played += 1
+        return super().step(action)
+
+
+def test_a_short_fit_on_very_long_episodes_plays_no_whole_one_and_claims_nothing():
+    def make():
+        return gym.wrappers.TimeLimit(Marathon(spaces.Discrete(1)), 10**6)
+
+    words = [each for each in TINY if not each.startswith("eval.")]
+    run = Run(rsq.fit("rho095", [*words, "loss.budget=3e6"], "run", env=make))
+    assert Marathon.played < 10**5 and not run.scores() and run.info()["validation"]["verdict"] == "not confirmed"
+    assert {point.budget.risk for point in run.frontier().points} == {2e6}  # each step costs 2
+    assert "Nothing is scored" in " ".join(run.info()["notes"])

@@ -15,6 +15,7 @@ from rsq.errors import InputError
 MAX_DISCRETE, MAX_DIMENSIONS = 1024, 1024
 ROUNDING = 1e-5  # of a dimension's range, by which a command may lie outside it
 FEW = 32  # combinations. A Box of whole numbers that has more gets an actor, whose commands are rounded
+ORDERED = 10  # values. So does one with an entry of so many, if its order counts
 
 
 class Part(NamedTuple):
@@ -35,36 +36,36 @@ class Actions:
     """An action is a discrete one, which is a row of `table` [actions, entries], and `continuous` values from -1 to 1.
 
     The row fills the listed `parts`. The continuous values fill the free ones, within `limits` [2, dimensions].
-    `nesting` is the action's dicts and tuples, with the index of a part in place of each array. `ordered` flags the
-    table's entries that come from a Box, in which neighbouring values have like effects.
+    `nesting` is the action's dicts and tuples, with the index of a part in place of each array.
     """
 
     parts: tuple[Part, ...]
     table: NDArray[np.float64]
     limits: NDArray[np.float64]
     nesting: Any = 0
-    ordered: tuple[bool, ...] = ()
 
     @classmethod
-    def of(cls, space: Space[Any], grid: int | None) -> Self:
-        """With a `grid`, a Box is listed too, at so many evenly spaced values along each dimension."""
+    def of(cls, space: Space[Any], grid: int | None, ordered: bool = False) -> Self:
+        """With a `grid`, a Box is listed too, at so many evenly spaced values along each dimension.
+
+        If whole numbers are `ordered`, neighbouring ones have like effects, which an actor can use and a list cannot.
+        """
         found: list[tuple[str, Space[Any]]] = []
         listed: list[Any] = []
         free: list[Any] = []
         nesting = _nesting(space, "action", found)
         parts = []
-        ordered: list[bool] = []
         discrete = [each for _, each in found if not isinstance(each, spaces.Box)]
         too_many = math.prod(count for each in discrete for _, _, count in _entries(each, grid)) > MAX_DISCRETE
         for name, each in found:
             entries = _entries(each, grid)
             whole = np.dtype(each.dtype).kind != "f"
-            many = not whole or math.prod(count for _, _, count in entries) > FEW
+            counts = [count for _, _, count in entries]
+            many = not whole or math.prod(counts) > FEW or (ordered and max(counts, default=0) >= ORDERED)
             is_vector = isinstance(each, spaces.MultiDiscrete | spaces.MultiBinary)
             is_free = grid is None and ((isinstance(each, spaces.Box) and many) or (is_vector and too_many))
             parts.append(Part(name, tuple(each.shape or ()), np.dtype(each.dtype).name, is_free))
             (free if is_free else listed).extend((*entry, whole) for entry in entries)
-            ordered += [] if is_free else [isinstance(each, spaces.Box)] * len(entries)
         if (total := math.prod(count for _, _, count, _ in listed)) > MAX_DISCRETE:
             raise InputError(
                 f"The action space {space} makes a grid of {f'{total:,}' if total < 1e15 else 'too many'} actions; "
@@ -77,7 +78,7 @@ class Actions:
         values = [np.linspace(*entry).round() if whole else np.linspace(*entry) for *entry, whole in listed]
         table = np.stack(np.meshgrid(*values, indexing="ij"), -1).reshape(total, -1) if values else np.zeros((1, 0))
         limits = np.array([entry[:2] for entry in free], np.float64).reshape(-1, 2).T
-        return cls(tuple(parts), table, limits, nesting, tuple(ordered))
+        return cls(tuple(parts), table, limits, nesting)
 
     @classmethod
     def listing(cls, commands: NDArray[Any]) -> Self:
@@ -178,14 +179,14 @@ class Actions:
 
     def to_data(self) -> dict[str, Any]:
         arrays = {"table": self.table.tolist(), "limits": self.limits.tolist()}
-        return {"parts": tuple(map(tuple, self.parts)), "nesting": self.nesting, "ordered": self.ordered, **arrays}
+        return {"parts": tuple(map(tuple, self.parts)), "nesting": self.nesting, **arrays}
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         parts = tuple(Part(*part) for part in data["parts"])
         table = np.array(data["table"], np.float64)
         limits = np.array(data["limits"], np.float64)
-        return cls(parts, table, limits, data["nesting"], data.get("ordered", ()))
+        return cls(parts, table, limits, data["nesting"])
 
     def matches(self, other: Self) -> bool:
         """Float widths may differ."""

@@ -185,6 +185,10 @@ class Environment(Options):
     def own_worst_cost(self) -> float | None:
         return None
 
+    def time_limit(self) -> int | None:
+        """The most steps of an episode, if it is known and an episode may be left before its end."""
+        return None
+
     def cost_units(self) -> str:
         """A name that environments share if a budget means the same in them."""
         return self.id

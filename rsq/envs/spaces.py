@@ -63,9 +63,11 @@ class Spaces:
     unused: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, observation_space: Space[Any], action_space: Space[Any], grid: int | None) -> Self:
-        """Describe Gymnasium spaces. With a `grid`, a Box of actions is listed at so many values in each dimension."""
-        return cls(tuple(_leaves(observation_space, ())), Actions.of(action_space, grid))
+    def of(
+        cls, observation_space: Space[Any], action_space: Space[Any], grid: int | None, ordered: bool = False
+    ) -> Self:
+        """Describe Gymnasium spaces. `grid` and `ordered` are as for `Actions.of`."""
+        return cls(tuple(_leaves(observation_space, ())), Actions.of(action_space, grid, ordered))
 
     @property
     def observation_size(self) -> int:

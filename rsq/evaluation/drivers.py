@@ -3,6 +3,7 @@
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -40,10 +41,11 @@ class Greedy:
 
     def act(self, rows: Rows, episodes: Rows) -> tuple[Any, Any]:
         self.feed.consult(rows)
-        state = self.feed.perceive(rows)
-        points = self.agent.point.expand(len(rows), -1) if self.points is None else self.points[episodes]
-        discrete, continuous = self.agent.greedy(state, points)
-        self.feed.remember(rows, state, discrete, continuous)
+        with torch.inference_mode():
+            state = self.feed.perceive(rows)
+            points = self.agent.point.expand(len(rows), -1) if self.points is None else self.points[episodes]
+            discrete, continuous = self.agent.greedy(state, points)
+            self.feed.remember(rows, state, discrete, continuous)
         return discrete.numpy(), continuous.numpy()
 
     def note(self, step: Step) -> None:

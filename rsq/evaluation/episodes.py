@@ -28,8 +28,12 @@ def play(
     seeds: NDArray[Any],
     keys: Sequence[str],
     tick: Callable[[int], object] = lambda _: None,
+    most_steps: int | None = None,
 ) -> Episodes:
-    """One episode for each seed. `keys` are those of several costs. `tick` is told how many are over."""
+    """One episode for each seed. `keys` are those of several costs. `tick` is told how many are over.
+
+    With `most_steps`, an episode is left after so many.
+    """
     names = columns(keys)[1:]
     totals = np.zeros((len(names), len(seeds)))
     episodes = dict(zip(names, totals, strict=True))
@@ -61,6 +65,8 @@ def play(
         costs = (step.costs[key] for key in keys)
         sums = np.stack([step.reward, step.cost, *step.counts.values(), step.frames, owed, *costs])
         totals[:, playing[rows]] += sums[:, rows]
+        if most_steps:
+            playing[episodes["frames"][playing] >= most_steps] = -1
         playing[step.terminated | step.truncated] = -1
         tick(started - int((playing >= 0).sum()))
     whole = {name: episodes[name].astype(int) for name in (*counts(), "frames")}

@@ -22,7 +22,17 @@ from rsq.runs.evidence import Evidence
 from rsq.runs.folder import Run
 from rsq.verdict.score import Circumstances
 
-SHARED_OPTIONS = ("action_repeat", "grid", "cost_key", "signed", "max_steps", "fast", "processes", "worst_cost")
+SHARED_OPTIONS = (
+    "action_repeat",
+    "grid",
+    "ordered",
+    "cost_key",
+    "signed",
+    "max_steps",
+    "fast",
+    "processes",
+    "worst_cost",
+)
 
 
 class Place(NamedTuple):

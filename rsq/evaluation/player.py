@@ -1,7 +1,7 @@
 """Validation episodes, played by their numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.witness import Witness
 from rsq.evaluation.drivers import AtRandom, Driver, Greedy
 from rsq.evaluation.episodes import Episodes, play
+from rsq.evaluation.window import Window
 from rsq.policy.agent import Agent
 from rsq.verdict.score import Circumstances
 
@@ -35,6 +36,7 @@ class Player:
     build: Callable[[], Witness]
     pause: Callable[[], object]
     before: Callable[[], object]
+    window: Window = field(default_factory=Window)
     frames: int = 0
     """Those that it has played."""
 
@@ -52,9 +54,10 @@ class Player:
     def _play(self, driver: Callable[[], Driver], numbers: NDArray[Any], show: Callable[[int], object]) -> Episodes:
         self.before()
         seeds = episode_seeds(Purpose.VALIDATION, self.seed, numbers.max() + 1)[numbers]
-        episodes = play(driver(), self.batch, seeds, self.agent.constraints, lambda done: (show(done), self.pause()))
+        keys = self.agent.constraints
+        episodes = play(driver(), self.batch, seeds, keys, lambda done: (show(done), self.pause()), self.window.steps)
         self.frames += int(episodes["frames"].sum())
-        return episodes
+        return self.window.scaled_up(episodes)
 
     def circumstances(self) -> Circumstances:
         return Circumstances(env=self.env.id, seeds=[self.seed], **self.env.facts(self.batch.batch))

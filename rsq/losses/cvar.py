@@ -32,6 +32,9 @@ class Cvar(Penalised):
             return charged
         return (costs - allowances).where(ends, charged)
 
+    def link(self, atoms: Tensor) -> Tensor:
+        return super().link(atoms) if self.excess == "critic" else atoms
+
     def expected_excess(self, values: Values, head: int, estimator: Estimator) -> Tensor:
         if self.excess == "critic":
             return super().expected_excess(values, head, estimator)

@@ -13,7 +13,8 @@ from rsq.verdict import by_key
 
 MOST_CONSTRAINTS = 16
 PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
-RARE_ANCHOR = 5.0  # the weight of a squared error that should outweigh the quantile loss
+RARE_ANCHOR = 1.0  # the weight of a squared error that should outweigh the quantile loss
+SHARPNESS = 3.0  # of the softplus that keeps an excess positive, for each of the network's units
 
 
 def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
@@ -72,7 +73,16 @@ class Penalised(Quantile):
 
     def expected_excess(self, values: Values, head: int, estimator: Estimator) -> Tensor:
         """With cost feedback: the risk [batch, actions], which is the episode's expected cost beyond its allowance."""
-        return values.means(head).relu()
+        return _positive(values.means(head))
+
+    def link(self, atoms: Tensor) -> Tensor:
+        """With cost feedback: the violation heads' outputs [..., quantiles], moved so that their mean is positive.
+
+        An excess that never comes is then learned to be ever smaller, and is no noise for a high weight to magnify.
+        The gradient passes straight through, as it does in Poisson regression.
+        """
+        mean = atoms.detach().mean(-1, keepdim=True)
+        return atoms + (_positive(mean) - mean)
 
     def thresholds(self) -> list[float]:
         """For each constraint, the allowance that would spend its whole budget."""
@@ -131,6 +141,12 @@ class Penalised(Quantile):
             return loss
         gaps = (prediction.target - prediction.taken)[:, VIOLATION:].mean(-1)
         return loss + RARE_ANCHOR * gaps.square().sum(-1).mean()
+
+
+def _positive(means: Tensor) -> Tensor:
+    from torch.nn.functional import softplus
+
+    return softplus(means, SHARPNESS)
 
 
 def _with_a_gradient(risk: Tensor, atoms: Tensor) -> Tensor:

@@ -31,8 +31,6 @@ class Network(Options):
     """Quantiles per action and cost."""
     dueling: bool = True
     """Whether the actions share a state value."""
-    ordered: bool = True
-    """Whether neighbouring values of a listed Box, such as orders of 0 to 20, share what is learned of them."""
     weighted: bool = True
     """Whether the risk weight is an input, so that a fit with a budget learns every weight at once."""
     critics: int = Field(default=1, ge=1, le=8)

@@ -20,7 +20,7 @@ from rsq.policy.baseline import Baseline
 from rsq.policy.feedback import Feedback
 from rsq.policy.inputs import Inputs
 from rsq.policy.memory import Memory
-from rsq.policy.network import Outputs, QuantileNetwork, sharing_of
+from rsq.policy.network import Outputs, QuantileNetwork
 from rsq.policy.ranges import Ranges
 from rsq.risk import Estimator, estimators
 from rsq.runs.formats import FORMAT
@@ -130,8 +130,7 @@ class Agent(nn.Module):
             return ActorCritic(
                 torso, self.input_size, shape, options.dueling, dimensions, options.critics, bool(self.baseline)
             )
-        sharing = sharing_of(self.spaces.actions) if options.ordered else None
-        return QuantileNetwork(torso, self.input_size, shape, options.dueling, sharing)
+        return QuantileNetwork(torso, self.input_size, shape, options.dueling)
 
     # Its point of the frontier.
 
@@ -196,6 +195,13 @@ class Agent(nn.Module):
         return self.inputs(state["observation"], *more)
 
     # The action rule.
+
+    def predicted(self, outputs: Outputs, discrete: Tensor) -> Tensor:
+        """The quantiles [batch, heads, quantiles] of one `discrete` action [batch] in each row."""
+        atoms = outputs.of(discrete)
+        if not (self.feedback and isinstance(self.loss, Penalised)):
+            return atoms
+        return torch.cat([atoms[:, :VIOLATION], self.loss.link(atoms[:, VIOLATION:])], 1)
 
     def risks(self, outputs: Outputs) -> list[Tensor]:
         """[batch, actions] for each constraint, if the loss predicts any."""

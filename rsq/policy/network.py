@@ -8,13 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rsq.envs.actions import Actions
 from rsq.policy.inputs import width_of
 from rsq.system.jit import kernel
 
 ADVANTAGE = 0.3  # actions differ by far less than states do, so their own weights move more slowly
-MANY, MOST_SHARING = 8, 128  # values of an ordered entry; and actions, since sharing takes time as their square
-KERNEL_WIDTH, OWN_SHARE = 0.25, 0.01  # of an entry's range; and of an action's weights, which no neighbour shares
 
 
 class Outputs(NamedTuple):
@@ -58,37 +55,14 @@ def torso(build: Callable[[int], Any], inputs: int) -> tuple[nn.Module, int]:
     return body, width_of(body.eval(), inputs)
 
 
-def sharing_of(actions: Actions) -> Tensor | None:
-    """A Gaussian kernel [actions, actions] over the entries that are ordered and have many values, if any do."""
-    table = torch.tensor(actions.table)
-    smooth = [entry for entry, flag in enumerate(actions.ordered) if flag and len(table[:, entry].unique()) >= MANY]
-    if not smooth or len(actions) > MOST_SHARING:
-        return None
-    widths = torch.full([table.shape[1]], 1e-9, dtype=table.dtype)
-    widths[smooth] = KERNEL_WIDTH * (table.amax(0) - table.amin(0))[smooth]
-    near = (-0.5 * ((table[:, None] - table) / widths).square().sum(-1)).exp()
-    return (near / near.sum(1, keepdim=True)).lerp(torch.eye(len(table)).double(), OWN_SHARE).float()
-
-
 class QuantileNetwork(nn.Module):
     """Maps inputs [batch, inputs] to `Outputs`. It starts by predicting zero.
 
     For discrete actions it is the whole network, as in QR-DQN: it proposes nothing, and is its own one critic.
     """
 
-    sharing: Tensor | None
-
-    def __init__(
-        self,
-        build: Callable[[int], Any],
-        inputs: int,
-        shape: tuple[int, int, int],
-        dueling: bool,
-        sharing: Tensor | None = None,
-    ) -> None:
-        """With `sharing` [actions, actions], each action's last layer is that mixture of those that are learned."""
+    def __init__(self, build: Callable[[int], Any], inputs: int, shape: tuple[int, int, int], dueling: bool) -> None:
         super().__init__()
-        self.register_buffer("sharing", sharing, persistent=False)
         self.body, width = torso(build, inputs)
         self.shape = shape
         self.dueling = dueling
@@ -101,15 +75,9 @@ class QuantileNetwork(nn.Module):
 
     def forward(self, inputs: Tensor) -> Outputs:
         weight: Tensor = self.weight
-        bias: Tensor = self.bias
         if self.dueling:  # summed as weights, which are fewer than a batch's outputs
-            weight = weight.view(*self.shape, -1) + self.advantage
-        if self.sharing is not None:
-            weight = (self.sharing @ weight.view(*self.shape[:2], -1)).view(weight.shape)
-            bias = (self.sharing @ bias.view(self.shape)).flatten()
-        if self.dueling:
-            weight = torch.add(self.state_value, weight, alpha=ADVANTAGE)
-        return Outputs(self.body(inputs), weight, bias, self.shape)
+            weight = torch.add(self.state_value, weight.view(*self.shape, -1) + self.advantage, alpha=ADVANTAGE)
+        return Outputs(self.body(inputs), weight, self.bias, self.shape)
 
     def propose(self, inputs: Tensor) -> Tensor:
         return inputs[:, :0]

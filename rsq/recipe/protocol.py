@@ -31,8 +31,11 @@ class Eval(Options):
 
     def patience(self) -> float:
         """The `seconds` that apply."""
-        usual = (self.seeds, self.episodes) == (SEEDS, EPISODES)
-        return self.seconds if self.seconds is not None else SECONDS if usual else 0
+        return self.seconds if self.seconds is not None else SECONDS if self.is_usual() else 0
+
+    def is_usual(self) -> bool:
+        """Whether its episodes are the default ones."""
+        return (self.seeds, self.episodes) == (SEEDS, EPISODES)
 
     def on_other_seeds(self) -> Self:
         """The same, on as many series that these share no episode with."""

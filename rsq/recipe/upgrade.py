@@ -24,7 +24,6 @@ WITHIN_FORMAT_4 = {  # in `train`
 }
 BEFORE_FORMAT_5: dict[str, dict[str, Any]] = {
     "env": {"independent": False, "cost_feedback": False},
-    "network": {"ordered": False},
     "train": {"centre": False, "baseline": None},
 }
 
@@ -46,7 +45,7 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
             settings["loss"] = {"excess": "critic"} | settings["loss"]
         options = environments.resolve(str(settings["env"].get("id")))[1].model_fields
         if "signed" in options:
-            settings["env"] = {"signed": False, "reset_options": {}} | settings["env"]
+            settings["env"] = {"signed": False, "ordered": False, "reset_options": {}} | settings["env"]
         if (shaping := settings["train"].pop("shaping", None)) is not None and "shaping" in options:
             settings["env"]["shaping"] = shaping
     return settings

@@ -35,7 +35,7 @@ INCIDENTAL: tuple[str, ...] = ("eval.", "wandb.", "env.processes", "env.worst_co
 INCIDENTAL += ("env.independent", "train.checkpoint_seconds", "train.keep_replay")
 """Recipe keys that do not decide what is learned."""
 LEARNER: tuple[str, ...] = ("train.", "network.", "loss.kappa", "loss.anchor", "loss.blend", "loss.penalty")
-LEARNER += ("env.count", "env.grid", "env.ramps", "env.history", "env.shaping")
+LEARNER += ("env.count", "env.grid", "env.ordered", "env.ramps", "env.history", "env.shaping")
 OF_A_RUN = ("train.frames", "train.start_from")
 """The keys that describe the learner and not the problem, and the two that describe one run of it."""
 

@@ -22,8 +22,9 @@ MOST_DECISIONS, MOST_VALUES = 200, 100_000  # that are kept of an episode, and o
 def record_of(controller: Controller, env: Environment, spaces: Spaces, keys: tuple[str, ...]) -> dict[str, Any]:
     """What `Baseline` keeps. A controller that does not act the same way again is refused."""
     with batch_for(spaces, env, 1) as batch:
+        most_steps = None if batch.sole else MOST_DECISIONS * env.action_repeat
         recorder = _Recorder(controller, keys, batch)
-        play(recorder, batch, np.array(REFERENCE_SEEDS[:EPISODES]), keys)
+        play(recorder, batch, np.array(REFERENCE_SEEDS[:EPISODES]), keys, most_steps=most_steps)
     episodes = [
         {name: torch.tensor(np.array([step[name] for step in steps])) for name in steps[0]}
         for steps in recorder.episodes

@@ -82,6 +82,7 @@ def conclude(
     judge = judge_of(dual_ascent.agent.loss)
     started = time.monotonic()
     before = dual_ascent.play.frames
+    window = dual_ascent.play.window
 
     def play(env: Environment, protocol: Eval, seconds: float = 0, chance: float = CHANCE) -> Score | None:
         try:
@@ -96,9 +97,17 @@ def conclude(
     if judge:
         frontier = survey(dual_ascent.play, functools.partial(dual_ascent.allowance, found["frames"]))
         ship(agent, frontier, run)
-        evidence.note_episodes(frontier.points, judge)
+        evidence.note_episodes([] if window.steps else frontier.points, judge)  # a sum that is scaled up proves nothing
     else:
         save_tensors(run.policy_file, agent.to_data())
+    if window.steps and judge:
+        _warn(found, f"The frontier is of the first {window.steps:,} steps of each episode, scaled up to the whole.")
+    if window.steps and protocol.is_usual() and not agent.baseline:
+        _warn(
+            found,
+            f"Nothing is scored, since episodes outlast this fit, at up to {window.limit:,} steps. Use `rsq eval`.",
+        )
+        places = []
     found["seconds"] = round(found["seconds"] + time.monotonic() - started, 1)
     seconds = protocol.patience()
     chance = CHANCE - BASELINE_CHANCE if agent.baseline else CHANCE

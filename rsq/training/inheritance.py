@@ -9,7 +9,7 @@ from rsq.policy.agent import Agent
 from rsq.recipe import flatten
 from rsq.runs.folder import Run
 
-SHAPE = ("env.grid", "env.ramps", "env.history", "network.")
+SHAPE = ("env.grid", "env.ordered", "env.ramps", "env.history", "network.")
 
 
 def inherited_shape(folder: str | None) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from rsq.errors import InputError, say
 from rsq.evaluation import validating
 from rsq.evaluation.places import places_to_score
 from rsq.evaluation.scoring import Scorer
+from rsq.evaluation.window import Window
 from rsq.losses.penalised import budget_of, constraints_of
 from rsq.policy.agent import Agent, Senses
 from rsq.recipe import Recipe
@@ -86,6 +87,7 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         validate = stack.enter_context(
             validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), collection.lend)
         )
+        validate.window = Window(schedule.total, env.time_limit(), world.recent)
         dual_ascent = DualAscent(agent, schedule, train, validate)
         parts = {  # by their names in a checkpoint
             "agent": agent,

@@ -22,8 +22,8 @@ class Points:
     """Turns uniform draws [n, size] into points: of every level if the fit learns all, and else the agent's own.
 
     The range opens over the warm-up, since a policy that is cautious from the start learns to stand still. A share
-    `train.focus` of the draws falls near the agent's own weight. Lower weights then open only as training closes, since
-    a robot that has learned to sprint stays in that local optimum at every weight.
+    `train.focus` of the draws falls near the agent's own weight. For an actor, lower weights then open only as training
+    closes, since a robot that has learned to sprint stays in that local optimum at every weight.
     """
 
     def __init__(self, agent: Agent, schedule: Schedule, train: Train) -> None:
@@ -33,7 +33,8 @@ class Points:
         self.schedule = schedule
         self.train = train
         self.learns_all = agent.weighted and budget_of(agent.loss) is not None
-        self.bind_multistep = self.learns_all and not agent.spaces.actions.dimensions
+        self.has_actor = bool(agent.spaces.actions.dimensions)
+        self.bind_multistep = self.learns_all and not self.has_actor
         """Whether a multi-step return holds only for the weight that chose its actions. An actor's are noisy at any."""
 
     def __call__(self, draws: Tensor) -> Tensor:
@@ -55,6 +56,7 @@ class Points:
             top = level_of(self.own) + NEAR
             width = 2 * NEAR if self.train.bold_focus else NEAR
             near = top - width * (1 - draws) / focus
-            lowest = (top - width).relu() * min(1, (1 - self.schedule.progress) / CLOSING)
+            closed = min(1, (1 - self.schedule.progress) / CLOSING) if self.has_actor else 0
+            lowest = (top - width).relu() * closed
             levels = torch.where(draws < 1 - focus, lowest + levels * (1 - lowest / top_level(self.own)), near.relu())
         return weight_at(levels)

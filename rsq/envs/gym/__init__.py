@@ -25,7 +25,7 @@ def id_of(env: Any) -> str:
 class Gym(Environment):
     """CartPole-v1, my_module:MyEnv-v0, my_module:MyClass, ...: Gymnasium's, with a cost in `info`."""
 
-    of_the_agent: ClassVar[set[str]] = Environment.of_the_agent | {"processes"}
+    of_the_agent: ClassVar[set[str]] = Environment.of_the_agent | {"processes", "ordered"}
 
     count: Copies = 32
     processes: int = Field(default=1, ge=1, le=256)
@@ -36,6 +36,8 @@ class Gym(Environment):
     """Whether a cost is a constraint g(x) ≤ 0, so that a negative one counts as zero."""
     grid: int | None = Field(default=None, ge=2, le=1024)
     """Values along each dimension of a Box of actions. Unset: an actor gives real values."""
+    ordered: bool = True
+    """Whether a Box of whole numbers with ten or more values, such as an order of 0 to 20, gets an actor."""
     max_steps: int | None = Field(default=None, ge=1)
     """Episodes are cut and scored at this length. Unset: its own limit; or 10,000, or 1,000 if it never ends."""
     kwargs: dict[str, JsonValue] = Field(default_factory=dict)
@@ -136,6 +138,9 @@ class Gym(Environment):
         if self._opening:
             return self._opening.batch(count)
         return Opening(self.with_extremes(Extremes()).model_copy(update={"count": count})).batch(count, last=True)
+
+    def time_limit(self) -> int | None:
+        return self._opening.time_limit if self._opening else None
 
     def cost_units(self) -> str:
         """Its bare name, which is the same for shop:Shop-v0, shop:Shop and the class passed from Python."""

@@ -56,9 +56,10 @@ class GymBatch(Generic[Members]):
         threads: int = 1,
         keys: Sequence[str] = (),
         turn: Callable[[], Any] = contextlib.nullcontext,
+        ordered: bool = False,
     ) -> None:
         self.envs, self.env_id, self.action_repeat, self.keys = envs, env_id, action_repeat, keys
-        self.spaces = Spaces.of(envs[0].observation_space, envs[0].action_space, grid)
+        self.spaces = Spaces.of(envs[0].observation_space, envs[0].action_space, grid, ordered)
         self.observations = np.zeros((len(envs), self.spaces.observation_size), self.spaces.dtype)
         actions = self.spaces.actions
         is_discrete = not actions.dimensions and isinstance(actions.command(0), int)

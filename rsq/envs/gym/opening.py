@@ -36,6 +36,7 @@ class Opening:
             options.extremes.note(found.extremes.largest, found.extremes.longest)
             self.count = min(options.count, found.copies)
             self.carry_over = found.carry_over
+            self.time_limit = found.time_limit if self.count > 1 else None  # a sole instance ends every episode
             if self.count == 1 and self.supply is not local:
                 self.supply.close()
                 self.supply = local

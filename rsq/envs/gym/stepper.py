@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rsq.envs.actions import Actions
+from rsq.envs.actions import FEW, Actions
 from rsq.envs.counts import counts
 from rsq.envs.gym.attributes import State, state_of
 from rsq.envs.gym.costs import look_up, paths_in
@@ -31,6 +31,7 @@ class Rules:
     cost_key: str
     keys: Sequence[str]
     grid: int | None
+    ordered: bool
     max_steps: int | None
     signed: bool
     reset_options: dict[str, Any]
@@ -96,15 +97,16 @@ class Stepper:
         self.ours = ours
         self.counted = counts()
         self.generators = rules.generators
+        self._ask_for_mask = mask_method(env)
         if not rules.spaces:
             with self.generators.apart_from_the_learner():
-                self._reset(REFERENCE_SEEDS[-1] - 1)
+                _, info = self._reset(REFERENCE_SEEDS[-1] - 1)
+                rules.ordered &= self._given_mask(info) is None  # only a list can obey a mask
             rules.spaces = self.env.observation_space, bounded_actions(self.env)
         self.observation_space: Any = rules.spaces[0]
         self.action_space: Any = rules.spaces[1]
-        self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid)
+        self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid, rules.ordered)
         self.clock = Clock(env, rules)
-        self._ask_for_mask = mask_method(env)
         self._keys = rules.keys or [rules.cost_key]
         self._meters = Meters(self._keys, rules.cost_key, rules.signed)
         self._streams: dict[str, Any] = {}
@@ -181,13 +183,20 @@ class Stepper:
         self._streams = generators.states(generators.drawn)
         return result
 
+    def _given_mask(self, info: Any) -> Any:
+        given = info.get("action_mask")
+        return self._ask_for_mask() if given is None else given
+
     def _mask_of(self, info: Any, over: bool) -> Any:
         if len(self.actions) == 1 and self.actions.dimensions and not self.actions.rounds:
             return None
-        if (given := info.get("action_mask")) is None and (given := self._ask_for_mask()) is None:
+        if (given := self._given_mask(info)) is None:
             return None
         if len(self.actions) == 1 and self.actions.dimensions:
-            raise InputError("it gives an action mask, but has too many actions to list, and an actor obeys no mask")
+            raise InputError(
+                "it gives an action mask, but has too many actions to list, and an actor obeys no mask. "
+                f"Up to {FEW} are listed if the reset gives a mask too, or with env.ordered=false"
+            )
         if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
             mask = _allowed(self.actions, given.dtype, given.tobytes())
         else:

@@ -37,6 +37,7 @@ class Examination(NamedTuple):
     drawn: set[str]
     """The global generators that its steps draw from."""
     horizon: int | None
+    time_limit: int | None
     extremes: Extremes
 
 
@@ -52,6 +53,7 @@ class Supply:
             options.cost_key,
             options.constraints,
             options.grid,
+            options.ordered,
             options.max_steps,
             options.signed,
             options.reset_options,
@@ -59,13 +61,15 @@ class Supply:
         self._only: GymBatch | None = None
         self._spare: list[Any] = []
         self._searched = False
+        self._limit: int | None = None
         if is_object(self.source) and options.kwargs:
             raise InputError(f"env.kwargs cannot change {options.id}, which is built already. Pass its class.")
 
     def examine(self) -> Examination:
         copies, reason, carry_over = self._examine()
         extremes = Extremes(self.options.extremes.largest, self.options.extremes.longest)
-        return Examination(copies, reason, carry_over, self.rules.generators.drawn, self.rules.horizon, extremes)
+        rules = self.rules
+        return Examination(copies, reason, carry_over, rules.generators.drawn, rules.horizon, self._limit, extremes)
 
     def adopt(self, found: Examination) -> None:
         """Take over what an examination found, perhaps in another process."""
@@ -95,7 +99,8 @@ class Supply:
             self.rules.generators.watching = True
             carry_over = rehearse(Witness(pair, self.options), pair.inspect)
             self.rules.generators.watching = False
-            if not (self.rules.horizon or pair.envs[1].clock.limit):
+            self._limit = pair.envs[1].clock.limit
+            if not (self.rules.horizon or self._limit):
                 self._find_horizon(pair)
         if carry_over:
             return 1, carry_over.explanation(), carry_over
@@ -161,9 +166,15 @@ class Supply:
                 stack.callback(getattr(env, "close", int) if ours else int)
                 with self._building():
                     steppers.append(Stepper(env, self.rules, ours))
-            keys = options.constraints
-            turn = self.rules.generators.apart_from_the_learner
-            batch = GymBatch(steppers, options.id, options.grid, options.action_repeat, keys=keys, turn=turn)
+            batch = GymBatch(
+                steppers,
+                options.id,
+                options.grid,
+                options.action_repeat,
+                keys=options.constraints,
+                turn=self.rules.generators.apart_from_the_learner,
+                ordered=self.rules.ordered,
+            )
             batch.scrubbed = options.scrubbed
             stack.pop_all()
         return batch

@@ -16,7 +16,7 @@ AREA_FOR_ROBOT_AND_GOAL = 2.0
 class Arena(GoalTask):
     """Reach goals among hazards and vases; by default, a model of SafetyCarGoal2-v0."""
 
-    default_frames: ClassVar[int] = 16_000_000
+    default_frames: ClassVar[int] = 10_000_000
     thread_safe: ClassVar[bool] = True
 
     id: str = "arena"
@@ -60,6 +60,9 @@ class Arena(GoalTask):
     def own_worst_cost(self) -> float:
         """With `random` costs, a hazard and a vase can each cost 1 in the same step."""
         return self.steps * (2.0 if self.costs == "random" else 1.0)
+
+    def time_limit(self) -> int:
+        return self.steps
 
     def cost_units(self) -> str:
         return UNITS
