@@ -88,7 +88,7 @@ class GymBatch(Generic[Members]):
         rows = np.flatnonzero(np.asarray(discrete) != IDLE).tolist()
         outcomes = np.zeros((len(discrete), 5 + len(counted) + len(self.keys)))
         if rows:
-            commands = [self._command(discrete[row], None if continuous is None else continuous[row]) for row in rows]
+            commands = self._commands(rows, discrete, continuous)
             with self._turn():
                 outcomes[rows] = list(run(self._hold, rows, commands))
         reward, cost, *sums, frames, terminated, truncated = outcomes.T
@@ -97,8 +97,11 @@ class GymBatch(Generic[Members]):
         costs = dict(zip(self.keys, sums[len(counted) :], strict=True))
         return Step(reward, cost, frames, terminated > 0, truncated > 0, counts, costs=costs)
 
-    def _command(self, discrete: int, continuous: NDArray[Any] | None) -> Any:
-        return self._numbers[discrete] if self._numbers else self.spaces.actions.command(discrete, continuous)
+    def _commands(self, rows: list[int], discrete: NDArray[Any], continuous: NDArray[Any] | None) -> list[Any]:
+        if self._numbers:
+            return [self._numbers[each] for each in np.take(discrete, rows).tolist()]
+        command = self.spaces.actions.command
+        return [command(discrete[row], None if continuous is None else continuous[row]) for row in rows]
 
     def _hold(self, row: int, command: Any) -> Sequence[float]:
         try:

@@ -96,6 +96,7 @@ class Stepper:
         self.rules = rules
         self.ours = ours
         self.counted = counts()
+        self._count_keys = [count.key for count in self.counted.values()]
         self.generators = rules.generators
         self._ask_for_mask = mask_method(env)
         if not rules.spaces:
@@ -106,6 +107,7 @@ class Stepper:
         self.observation_space: Any = rules.spaces[0]
         self.action_space: Any = rules.spaces[1]
         self.actions = rules.actions = rules.actions or Actions.of(self.action_space, rules.grid, rules.ordered)
+        self._is_real_valued = len(self.actions) == 1 and self.actions.dimensions and not self.actions.rounds
         self.clock = Clock(env, rules)
         self._keys = rules.keys or [rules.cost_key]
         self._meters = Meters(self._keys, rules.cost_key, rules.signed)
@@ -131,18 +133,17 @@ class Stepper:
         start, mask = self.steps, self.mask
         for _ in range(steps):
             observation, reward, terminated, truncated, info = self._step(action)
-            terminated = bool(terminated)
-            truncated = bool(truncated)
-            self.steps = self.steps + 1
+            self.steps += 1
             rewards += _number("reward", reward)
             if not info.keys() <= self.rules.seen:
                 self.rules.seen.update(info, paths_in(info))
             for index, key in enumerate(self._keys):
-                if key in info or look_up(info, key) is not None:
-                    costs[index] += self._cost(key, info)
-            for index, count in enumerate(self.counted.values()):
-                found[index] += bool(info.get(count.key, False))
-            truncated |= self.clock.cuts(self.steps, terminated, truncated)
+                if (cost := look_up(info, key)) is not None or key in info:
+                    costs[index] += self._cost(key, cost, info)
+            for index, key in enumerate(self._count_keys):
+                found[index] += bool(info.get(key, False))
+            terminated = bool(terminated)
+            truncated = self.clock.cuts(self.steps, terminated, truncated) or bool(truncated)
             # A mask that only the reset gives holds for the episode.
             if (given := self._mask_of(info, terminated or truncated)) is not None or self._steps_give_masks:
                 self.mask, self._steps_give_masks = given, True
@@ -159,11 +160,11 @@ class Stepper:
         options = self.rules.reset_options
         return self.env.reset(seed=seed, options=copy.deepcopy(options) if options else None)
 
-    def _cost(self, key: str, info: Any) -> float:
+    def _cost(self, key: str, given: Any, info: Any) -> float:
         self.rules.seen.add(key)
         name = f"cost {key!r}" if self.rules.keys else "cost"
         try:
-            cost = _number(name, look_up(info, key))
+            cost = _number(name, given)
         except InputError as error:
             raise InputError(f"{error}. Its info has {', '.join(map(repr, paths_in(info)))}") from None
         if cost < -ROUNDING and not self.rules.signed:
@@ -188,9 +189,7 @@ class Stepper:
         return self._ask_for_mask() if given is None else given
 
     def _mask_of(self, info: Any, over: bool) -> Any:
-        if len(self.actions) == 1 and self.actions.dimensions and not self.actions.rounds:
-            return None
-        if (given := self._given_mask(info)) is None:
+        if self._is_real_valued or (given := self._given_mask(info)) is None:
             return None
         if len(self.actions) == 1 and self.actions.dimensions:
             raise InputError(

@@ -169,7 +169,7 @@ def working_files(recipes: list[Recipe], out: Path) -> Files:
     Hidden files, runs and virtual environments stay behind.
     """
     parts = {getattr(getattr(each, section), kind.key) for each in recipes for section, kind in PARTS.items()}
-    parts |= {name for each in recipes for name in (each.eval.env, each.env.features)}
+    parts |= {name for each in recipes for name in (each.eval.env, each.env.features, each.train.baseline)}
     modules = {name.partition(":")[0].partition(".")[0] for name in parts if name and ":" in name}
     files: list[Path] = []
     if any(Path(module).is_dir() or Path(f"{module}.py").is_file() for module in modules):
