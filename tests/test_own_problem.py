@@ -1,5 +1,6 @@
 """A user's own environment, loss and estimator."""
 
+import itertools
 import json
 import math
 import re
@@ -237,11 +238,12 @@ def test_a_task_that_reports_goals_shows_them(command, capsys):
     assert "goals 10" in capsys.readouterr().err and re.search(r"stalled(.*\n)+.* 0%", command("compare", "run").out)
 
 
-class Marathon(Noise):
-    played = 0
+PLAYED = itertools.count()
 
+
+class Marathon(Noise):
     def step(self, action):
-        Marathon.played += 1
+        assert next(PLAYED) < 10**5
         return super().step(action)
 
 
@@ -251,6 +253,6 @@ def test_a_short_fit_on_very_long_episodes_plays_no_whole_one_and_claims_nothing
 
     words = [each for each in TINY if not each.startswith("eval.")]
     run = Run(rsq.fit("rho095", [*words, "loss.budget=3e6"], "run", env=make))
-    assert Marathon.played < 10**5 and not run.scores() and run.info()["validation"]["verdict"] == "not confirmed"
+    assert not run.scores() and run.info()["validation"]["verdict"] == "not confirmed"
     assert {point.budget.risk for point in run.frontier().points} == {2e6}  # each step costs 2
     assert "Nothing is scored" in " ".join(run.info()["notes"])

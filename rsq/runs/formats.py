@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from rsq.envs.secrecy import hidden
-from rsq.recipe.upgrade import BEFORE_FORMAT_3, BEFORE_FORMAT_5, upgrade_loss
+from rsq.recipe.upgrade import BEFORE_FORMAT_3, upgrade_loss
 from rsq.verdict import KEPT, NOT_CONFIRMED
 from rsq.verdict.score import Score
 
@@ -53,7 +53,7 @@ def upgrade_policy(data: dict[str, Any]) -> dict[str, Any]:
     if data.get("format", 1) < 4:
         actions = Actions.listing(np.array(data["spaces"]["actions"], data["spaces"]["dtype"]))
         data = data | {"spaces": data["spaces"] | {"actions": actions.to_data()}, "state": _one_limit(data["state"])}
-    return data | {"network": BEFORE_FORMAT_5["network"] | data["network"]}
+    return data
 
 
 def upgrade_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
