@@ -21,12 +21,12 @@ QUIET = ["train.threads=1", "train.checkpoint_seconds=9999", "wandb.mode=disable
 
 def plants(out: Path, figures: Path) -> str:
     names = ["plants:Stockroom", "plants:Battery", "plants:Reactor"]
-    return _table(out, names, list(WAYS), "seed=311,312,313", frames=200_000, episodes=1000)
+    return _table(out, names, list(WAYS), "seed=321,322,323", frames=200_000, episodes=1000)
 
 
 def published(out: Path, figures: Path) -> str:
     names = ["published:SupplyChain", "published:Tanks", "published:Motor"]
-    return _table(out, names, list(WAYS)[1:], "seed=311", frames=100_000, episodes=100)
+    return _table(out, names, list(WAYS)[1:], "seed=321", frames=100_000, episodes=100)
 
 
 def _table(out: Path, names: list[str], ways: list[str], seeds: str, frames: int, episodes: int) -> str:

@@ -1,5 +1,7 @@
 """What the learner learns, on problems solved by hand, and what decides it."""
 
+from pathlib import Path
+
 import gymnasium as gym
 import pytest
 import torch
@@ -225,13 +227,15 @@ def test_small_batches_get_longer_rounds_of_as_many_environments_but_not_with_an
     assert rounds(128, False) == (8, 120, 96)
 
 
-def test_a_focus_keeps_near_the_agents_weight_and_opens_lower_ones_as_training_closes(arena_run):
-    agent, train = load_agent(Run.open(arena_run)), Train(frames=1000, frames_per_update=10, focus=0.8)
+@pytest.mark.parametrize(("name", "lowest"), [("4-box", 0.3), ("4", 0)])
+def test_a_focus_keeps_near_the_agents_weight_and_opens_lower_ones_to_an_actor_as_training_closes(name, lowest):
+    agent = load_agent(Run.open(Path(__file__).parent / "data" / f"run-format-{name}"))
+    train = Train(frames=1000, frames_per_update=10, focus=0.8)
     agent.weight.copy_(weight_at(torch.tensor([0.4])))
     schedule = Schedule(train, 8, 1, 0, True)
     weights, draws = Points(agent, schedule, train), torch.linspace(0, 1, 1000)[:, None]
     schedule.frames = 500
     levels = level_of(weights(draws))
-    assert levels.min() == pytest.approx(0.3) and levels.max() > 0.99 and (levels < 0.501).float().mean() > 0.8
+    assert levels.min() == pytest.approx(lowest) and levels.max() > 0.99 and (levels < 0.501).float().mean() > 0.8
     schedule.frames = 1000
     assert weights(draws).min() == 0

@@ -1,6 +1,7 @@
 """The `rsq` command. Each command parses, calls the library and prints, and imports only what it needs."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -18,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Greek letters must not crash a narrow console
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that rsq uses
+    gc.set_threshold(100_000)  # importing torch makes no garbage, and looking for it takes a sixth of the time
     parser = argparse.ArgumentParser(prog="rsq", description="Risk-sensitive quantile reinforcement learning.")
     parser.add_argument("--version", action="version", version=f"rsq {rsq.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -3,7 +3,8 @@
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 from rich.console import Console
 from tqdm.contrib import DummyTqdmFile
@@ -12,6 +13,7 @@ from tqdm.std import tqdm
 from rsq.errors import say
 
 QUIET_SECONDS = 2.0
+Item = TypeVar("Item")
 BAR = "{desc} {percentage:.0f}% |{bar:16}| {elapsed}<{remaining}{postfix}"
 
 
@@ -38,3 +40,17 @@ def progress(title: str, total: int) -> Iterator[Callable[[int, str], object]]:
     bar = tqdm(desc=title, total=total, bar_format=BAR, mininterval=0.25, miniters=0, smoothing=0)
     with bar, contextlib.redirect_stderr(DummyTqdmFile(sys.stderr)):  # what is said goes above the bar
         yield lambda done, detail: bar.set_postfix_str(detail, refresh=False) or bar.update(min(done, total) - bar.n)
+
+
+def each_with_progress(title: str, items: Sequence[Item]) -> Iterator[Item]:
+    """The `items`. Progress is shown only once they have taken a while."""
+    started = time.monotonic()
+    done = 0
+    while done < len(items) and time.monotonic() - started < QUIET_SECONDS:
+        yield items[done]
+        done += 1
+    if done < len(items):
+        with progress(title, len(items)) as show:
+            for index in range(done, len(items)):
+                yield items[index]
+                show(index + 1, "")

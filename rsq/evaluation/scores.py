@@ -4,12 +4,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from rsq.envs.counts import Figure, counts
 from rsq.evaluation.episodes import Episodes
-from rsq.losses.measure import EMPIRICAL
 from rsq.verdict import SOLE, Proviso
 from rsq.verdict.judge import Judge, costs_of
 from rsq.verdict.measures import CVAR95, interval_of_seen
@@ -23,14 +21,12 @@ UNCUT = "let episodes end, or give the environment a time limit of its own with 
 Reducers = dict[str, Callable[[Episodes], Any]]
 
 
-def cvar95(costs: NDArray[Any]) -> NDArray[Any]:
-    return EMPIRICAL.cvar(torch.from_numpy(costs), 0.95).numpy()
-
-
 FIGURES = {
     "return_mean": Figure("return", "An episode's summed reward.", lambda e: e["return"].mean(-1)),
     "cost_mean": Figure("mean cost", "An episode's summed violation cost.", lambda e: e["cost"].mean(-1)),
-    "cost_cvar95": Figure("CVaR95", "The mean cost of a run's worst 5% of episodes.", lambda e: cvar95(e["cost"])),
+    "cost_cvar95": Figure(
+        "CVaR95", "The mean cost of a run's worst 5% of episodes.", lambda e: CVAR95.of_each(e["cost"])
+    ),
     "zero_cost_share": Figure(
         "zero-cost share", "Episodes with no violation.", lambda e: (e["cost"] == 0).mean(-1), True
     ),
@@ -98,11 +94,13 @@ def unknown_keys(unreported: Mapping[str, list[str]] | None, keys: Iterable[str]
     return [key for key in keys if unreported and key in (SOLE, *unreported["keys"])]
 
 
-def resample(episodes: Episodes, figures: Reducers, generator: np.random.Generator) -> dict[str, NDArray[Any]]:
-    """Each figure [resamples] of the episodes drawn again, with replacement."""
+def resample(
+    episodes: Episodes, figures: Reducers, generator: np.random.Generator, most: int = RESAMPLES
+) -> dict[str, NDArray[Any]]:
+    """Each figure [resamples] of the episodes drawn again, with replacement, at `most` so many times."""
     count = len(episodes["seed"])
     draws: dict[str, list[Any]] = {name: [] for name in figures}
-    resamples = min(RESAMPLES, max(FEWEST_RESAMPLES, MOST_PICKS // count))
+    resamples = min(most, max(FEWEST_RESAMPLES, MOST_PICKS // count))
     at_once = max(1, 500_000 // count)
     for start in range(0, resamples, at_once):
         picks = generator.integers(count, size=(min(at_once, resamples - start), count))

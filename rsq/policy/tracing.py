@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import onnx
-import onnxruntime
 import torch
 from torch import Tensor, nn
 
@@ -18,12 +16,14 @@ OPSETS = range(13, 21)  # the first suits old runtimes
 READS_A_VALUE = {Tensor.__bool__, Tensor.__float__, Tensor.__int__, Tensor.item, Tensor.numpy, Tensor.tolist}
 
 
-def to_onnx(module: nn.Module, examples: dict[str, Tensor], outputs: Sequence[str], opset: int) -> onnx.ModelProto:
+def to_onnx(module: nn.Module, examples: dict[str, Tensor], outputs: Sequence[str], opset: int) -> Any:
     """The model of a `module` that takes a list of arrays like the `examples`, for a batch of any size.
 
     It is traced by the TorchScript exporter, since the newer one writes no opset below 18. A trace would silently
     keep to one side of a branch, or to one batch size, so both are checked.
     """
+    import onnx  # here, since training never needs it
+
     larger = {name: torch.cat([each, each[:1]]) for name, each in examples.items()}
     written = io.BytesIO()
     token = EXPORTING.set(True)
@@ -62,8 +62,10 @@ class _NoBranches(torch.overrides.TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-def session_of(model: bytes, simplified_to: str = "") -> onnxruntime.InferenceSession:
+def session_of(model: bytes, simplified_to: str = "") -> Any:
     """On one core. Its optimiser folds constants and merges repeats, and at this level keeps to standard operators."""
+    import onnxruntime
+
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
     options.optimized_model_filepath = simplified_to

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
+from rsq.console.progress import each_with_progress
 from rsq.envs.controllers import Controller, is_controller
 from rsq.envs.counts import counts
 from rsq.errors import InputError
 from rsq.evaluation.episodes import Episodes
 from rsq.evaluation.scores import REDUCERS, RESAMPLES, Reducers, interval_of, resample
-from rsq.losses.measure import EMPIRICAL
+from rsq.risk.base import var_rank
 from rsq.runs.folder import Run
 from rsq.study.groups import (
     Group,
@@ -40,8 +40,9 @@ OF_EPISODES: Reducers = {
     "cost_to_go": lambda episodes: episodes["cost_to_go"].mean(-1),
     "violation_cost": lambda episodes: (episodes["cost"] / episodes["frames"]).mean(-1),
     "violation_cost_sd": lambda episodes: (episodes["cost"] / episodes["frames"]).std(-1),
-    "cost_var95": lambda episodes: EMPIRICAL.var(torch.from_numpy(episodes["cost"]), 0.95).numpy(),
+    "cost_var95": lambda episodes: np.sort(episodes["cost"])[..., var_rank(episodes["cost"].shape[-1], 0.95) - 1],
 }
+LEAST_POOL = 30  # resamples of each seed's episodes. The more seeds, the fewer each needs
 OF_TRAINING = {"quantile_loss": "loss/quantile", "risk_loss": "loss/risk", "total_loss": "loss/total"}
 
 
@@ -162,7 +163,7 @@ def _rows_on(env: str, groups: list[Group], names: dict[Scored, str], notes: lis
         if kept:
             members, found = zip(*kept.values(), strict=True)
             rows.append(Row(group, env, [*members], [each.episodes for each in found], [each.score for each in found]))
-    draws = [_estimate(row) for row in rows]
+    draws = [_estimate(row) for row in each_with_progress(f"Comparing on {env}", rows)]
     bounded = dict.fromkeys(risk for row in rows for risk in row.budgets()) or [USUAL_RISK]
     for row in rows:
         row.risks = {risk: estimate for risk in bounded if (estimate := _risk(row, risk))}
@@ -194,7 +195,8 @@ def _estimate(row: Row) -> dict[str, NDArray[Any]]:
             row.figures[name] = Estimate(float(means.mean()), interval, means.tolist())
     draws: dict[str, NDArray[Any]] = {}
     if row.episodes:
-        resampled = [resample(episodes, OF_EPISODES, generator) for episodes in row.episodes]
+        pool = max(LEAST_POOL, RESAMPLES // count)
+        resampled = [resample(episodes, OF_EPISODES, generator, pool) for episodes in row.episodes]
         sizes = np.array([len(each["cost_mean"]) for each in resampled])
         picks = (sizes.cumsum() - sizes)[seeds] + generator.integers(sizes[seeds])
         several = sum(len(episodes["seed"]) for episodes in row.episodes) > 1

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rsq.console.progress import each_with_progress
 from rsq.envs.controllers import Controller
 from rsq.envs.secrecy import hidden_settings
 from rsq.errors import InputError
@@ -81,7 +82,7 @@ def find_runs(paths: Sequence[str | os.PathLike[str]]) -> list[Run]:
 def group_runs(runs: Sequence[Run], notes: list[str]) -> list[Group]:
     """The labelled groups of `runs`. Why any was left out is added to `notes`."""
     groups: list[Group] = []
-    for run in runs:
+    for run in each_with_progress("Reading runs", runs):
         try:
             member = _read(run)
         except InputError as error:

@@ -121,7 +121,8 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         started = time.monotonic()
         collection.begin()
         with progress("Training", schedule.total) as show, contextlib.suppress(SIGTERMException):
-            ours: list[Callback] = [dual_ascent, checkpoints, collection, Metrics(schedule, world.recent, show)]
+            # A checkpoint comes first, since the round's sample was drawn at the weight that dual ascent then moves.
+            ours: list[Callback] = [checkpoints, dual_ascent, collection, Metrics(schedule, world.recent, show)]
             if callbacks:
                 ours.append(Patience(callbacks))
             our_loggers = [rows, Wandb(tracker)] if tracker.run else [rows]

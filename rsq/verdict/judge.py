@@ -38,7 +38,7 @@ Costs = Mapping[str, Floats]
 LEAST_ROOM = 2  # budgets. That no episode costs more than the budget would only restate the claim
 AMPLE_ROOM, AMPLE_OVER_LARGEST = 10, 2  # budgets, and times the largest cost seen: a worst cost worth playing on for
 AFFORDABLE = 16_000  # episodes, about what a fit can confirm on
-MOST_CAUTION = 0.1
+MOST_CAUTION = 0.12
 MORE = [int(float(f"{each:.2g}")) for each in np.geomspace(10, MOST_NEEDED, 120)]
 ROUND_NUMBERS = (10, 11, 12, 13, 15, 17, 20, 22, 25, 28, 30, 35, 40, 45, 50, 55, 60, 70, 80, 90)
 
@@ -106,9 +106,10 @@ class Judge:
         provisional. That is worth no more than MOST_CAUTION of the budget.
         """
         trial = self._trial(key, costs)
+        error = _standard_error(self.measure, costs)
 
         def bound(worst: float) -> float:
-            return self.measure.upper(trial.tally.scaled(max(AFFORDABLE, len(costs))), worst, self.chance)
+            return self.measure.upper(trial.tally.scaled(max(AFFORDABLE, len(costs))), worst, self.chance) + error
 
         flawless = Tally.of(np.zeros(1)).scaled(AFFORDABLE)
         least = float(trial.tally.high.max())
@@ -118,7 +119,7 @@ class Judge:
             found = min(bound(trial.least_worst), max(bound(least), trial.risk + MOST_CAUTION * trial.limit))
         else:
             found = bound(trial.worst)
-        return min(found + _standard_error(self.measure, costs), math.inf if trial.worst is None else trial.worst)
+        return min(found, math.inf if trial.worst is None else trial.worst)
 
     def review(self, score: Score) -> Score:
         """A saved `score`, as it stands now that the policy has played all the `earlier` episodes."""

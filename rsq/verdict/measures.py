@@ -49,10 +49,15 @@ class TailMean:
         return "mean" if self.tail == 1 else f"CVaR{100 * (1 - self.tail):.6g}"
 
     def of(self, costs: Floats) -> float:
-        ranked = np.sort(costs)[::-1]
-        shares = np.diff((np.arange(len(costs) + 1) / len(costs)).clip(max=self.tail)) / self.tail
-        least = ranked[shares > 0][-1]  # so that equal costs give exactly that cost
-        return float(least + shares @ (ranked - least))
+        return float(self.of_each(costs))
+
+    def of_each(self, costs: Floats) -> Floats:
+        """Of `costs` [..., episodes], over the last axis."""
+        count = costs.shape[-1]
+        shares = np.diff((np.arange(count + 1) / count).clip(max=self.tail)) / self.tail
+        worst = np.sort(costs)[..., ::-1][..., : np.count_nonzero(shares)]
+        least = worst[..., -1]  # so that equal costs give exactly that cost
+        return least + (worst - least[..., None]) @ shares[shares > 0]
 
     def tally(self, costs: Floats) -> Tally:
         return Tally.of(costs)

@@ -27,6 +27,7 @@ BENCHMARKS = {
         *(simulator.simulator, simulator.evaluation, simulator.arena),
         *(workers.computing, workers.waiting, workers.scoring_computing, workers.scoring_waiting),
         *(processes.show_help, processes.check, processes.time_growth, processes.memory_growth),
+        *(processes.fixed_costs, processes.long_episodes, processes.export, processes.compare_growth),
     )
 }
 

@@ -10,9 +10,9 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from rsq.console.digits import number
 from rsq.envs.counts import counts
 from rsq.errors import InputError
-from rsq.evaluation.scores import cvar95
 from rsq.registry import suggest
 from rsq.training.schedule import Schedule
+from rsq.verdict.measures import CVAR95
 
 LATE = {"episode", "validation"}  # the metrics under these names begin after the first epochs
 
@@ -42,7 +42,7 @@ class Metrics(Callback):
             row: dict[str, Any] = {"step": self.schedule.frames, "frames": self.schedule.frames}
             if episodes := self.episodes():
                 row |= {f"episode/{name}": column.mean() for name, column in episodes.items()}
-                row["episode/cost_cvar95"] = cvar95(episodes["cost"])
+                row["episode/cost_cvar95"] = CVAR95.of(episodes["cost"])
             log(module, row)
             logged = {name.removeprefix("episode/"): float(value) for name, value in trainer.callback_metrics.items()}
             shown = ["return", *(name for name in counts() if logged.get(name)), "cost", "weight"]
