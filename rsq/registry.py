@@ -1,6 +1,7 @@
 """Named parts: a name picks a class, and the class's fields are the part's validated options."""
 
 import difflib
+import functools
 import importlib
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -164,9 +165,7 @@ class Registry(Generic[T]):
         return [self.resolve(name) for name in self.names()]
 
     def _entry_points(self) -> dict[str, Any]:
-        from importlib.metadata import entry_points
-
-        return {each.name.lower(): each for each in entry_points(group=self.group)}
+        return {each.name.lower(): each for each in _installed(tuple(sys.path)).select(group=self.group)}
 
     def _load_installed(self, name: str) -> None:
         """An entry point names a class, or a module that registers one."""
@@ -185,3 +184,11 @@ class Registry(Generic[T]):
 
 def _path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
+
+
+@functools.lru_cache(1)
+def _installed(module_path: tuple[str, ...]) -> Any:
+    """The entry points of all packages on the `module_path`, which take 50 ms to read."""
+    from importlib.metadata import entry_points
+
+    return entry_points()

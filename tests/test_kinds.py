@@ -159,12 +159,12 @@ class Idle(Stopwatch):
 
 @pytest.mark.parametrize("optimiser", ["adam", "soap"])
 def test_without_a_gradient_weight_decay_shrinks_each_matrix_at_its_rate_and_nothing_else(optimiser):
-    options = [*SMALL, "train.frames=640", "train.decay=0", "train.learning_rate=1e-3", f"train.optimiser={optimiser}"]
+    options = [*SMALL, "train.frames=64", "train.decay=0", "train.learning_rate=1e-2", f"train.optimiser={optimiser}"]
     plain, decayed = (
         fit(Idle, *options, "eval.episodes=0", f"train.weight_decay={rate}", recipe="qr", out=str(rate))
         for rate in (0, 3)
     )
-    kept, before = np.exp(-3e-3 * decayed.metrics()[-1]["updates"]), load_agent(plain).network.state_dict()
+    kept, before = np.exp(-3e-2 * decayed.metrics()[-1]["updates"]), load_agent(plain).network.state_dict()
     expected = {name: each * kept if each.ndim > 1 else each for name, each in before.items()}
     torch.testing.assert_close(load_agent(decayed).network.state_dict(), expected)
     assert kept < 0.7

@@ -1,5 +1,6 @@
 """Sweeps: what they plan, and real workers, local and on Ray, that fail, die and are interrupted."""
 
+import contextlib
 import json
 import os
 import re
@@ -24,9 +25,10 @@ from rsq.recipe import load_recipe, read_yaml
 from rsq.recipe.alternatives import alternatives
 from rsq.runs.folder import Run
 from rsq.study.sweep import sweep
-from rsq.study.sweep.cluster import connected
+from rsq.study.sweep.cluster import connected, private_nodes
 from rsq.study.sweep.plan import plan
 from rsq.study.sweep.worker import GRACE_SECONDS, Worker
+from rsq.system.patching import with_variables
 
 MANUAL = Path(__file__).parents[1] / "docs" / "compare.md"
 MODULE = '''
@@ -69,6 +71,17 @@ class Walk(gymnasium.Env):
         self.switch.unlink()
         self.switch.with_name("scratch").write_text(sys.argv[1])
         os.kill(os.getppid(), signal.SIGKILL)
+
+    def outage(self):
+        """The second node finishes one run, and hangs in its next. The first waits until the switch is gone."""
+        print("on node", node := os.environ["NODE"], flush=True)
+        if node == "second" and not self.switch.with_name("one").exists():
+            return self.switch.with_name("one").touch()
+        while self.switch.exists():
+            begun = {path.parent for path in self.switch.parent.glob("out/*/checkpoints/*.pt")}
+            if node == "second" and len(begun) == 3:
+                self.switch.with_name("ready").touch()
+            time.sleep(0.05)
 
     def waits(self):
         """Says that it is here, and goes on when the worker is told to stop."""
@@ -356,6 +369,34 @@ def test_a_cluster_gets_the_users_files_and_ctrl_c_brings_back_a_checkpoint(walk
     assert run.settings()["train"]["start_from"] == str(source)
     module = Path(re.search("built from (.*)", log(out, run.path.name))[1])
     assert not module.is_relative_to(project) and not module.exists()
+
+
+def test_two_nodes_share_no_folder_and_killing_one_loses_no_run(walk, tmp_path):
+    from ray.cluster_utils import Cluster
+
+    out, switch = tmp_path / "out", tmp_path / "outage"
+    switch.touch()
+    with contextlib.ExitStack() as stack:
+        options, cluster = stack.enter_context(private_nodes()), Cluster()
+        stack.callback(cluster.shutdown)
+        for name in ("first", "second"):
+            (tmp_path / name).mkdir()
+            with contextlib.chdir(tmp_path / name), with_variables(NODE=name):
+                node = cluster.add_node(num_cpus=1, **options)
+        words = [walk, "env.kwargs.fate=outage", "seed=0,1,2", "wandb.mode=disabled", "--out", out]
+        command = [sys.executable, "-P", "-m", "rsq", "sweep", *words, "--ray", cluster.address]
+        sweeping = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        stack.callback(sweeping.kill)
+        assert soon(lambda: (tmp_path / "ready").exists() or sweeping.poll() is not None)
+        (finished,) = [path for path in out.glob("walk*") if Run(path).finished()]
+        before = stamps(finished)
+        cluster.remove_node(node, allow_graceful=False)
+        switch.unlink()
+        said = sweeping.communicate()[1]
+    assert sweeping.returncode == 0 and "Ray lost its worker" in said, said
+    assert [Run(path).finished() for path in out.glob("walk*")] == [True] * 3
+    assert stamps(finished) == before and "on node second" in log(out, finished.name)
+    assert sum("Resuming" in log(out, path.name) for path in out.glob("walk*")) == 1
 
 
 def test_only_the_users_own_files_are_sent(walk, project, tmp_path, monkeypatch):

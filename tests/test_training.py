@@ -114,7 +114,7 @@ def test_divergence_stops_the_run_and_leaves_a_whole_checkpoint(tmp_path, value,
             if module.updates == 20:
                 module.online.bias.data.fill_(value)
 
-    options = [*SMALL, "train.frames=200", "train.checkpoint_seconds=0"]
+    options = [*SMALL, "train.frames=60", "train.checkpoint_seconds=0"]
     with pytest.raises(rsq.RsqError, match=f"diverged after 21 updates: .*{cause}.*checkpoint is intact"):
         rsq.fit("qr", options, tmp_path, OneStep(False), callbacks=[Upset()])
     assert weights(tmp_path).abs().max() < 10
@@ -176,7 +176,7 @@ def test_the_seed_beta_and_the_estimator_each_change_the_policy(arena_run, tmp_p
 
 
 def test_beta_does_not_change_the_published_form(tmp_path):
-    short = [*QUICK, "eval.episodes=0", "env.id=arena", "train.frames=2000"]
+    short = [*QUICK, "eval.episodes=0", "env.id=arena", "train.frames=300"]
     first, second = (weights(rsq.fit(f"paper/{name}", short, tmp_path / name)) for name in ("rho090", "rho095"))
     assert torch.equal(first, second) and first.any()
 

@@ -28,13 +28,10 @@ def connected(address: str, cores: int) -> Iterator[None]:
         return
     with contextlib.ExitStack() as stack:
         options: dict[str, Any] = {}
-        if address == "local" or (address != "auto" and _reachable_host(address) in LOOPBACK):
-            stack.enter_context(_on_loopback())
         if address == "local":
-            # Even without a dashboard or usage statistics, Ray's API server asks three clouds' metadata services
-            # where it runs. No option turns that off, and nothing here needs the server. Finding a TPU asks them too.
-            stack.enter_context(replaced(ray._private.services, "start_api_server", lambda *_, **__: (None, None)))
-            options = {"num_cpus": cores, "include_dashboard": False, "resources": {"TPU": 0}}
+            options = {"num_cpus": cores, **stack.enter_context(private_nodes())}
+        elif address != "auto" and _reachable_host(address) in LOOPBACK:
+            stack.enter_context(_on_loopback())
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))  # Ray prints there when a worker dies
         stack.callback(ray.shutdown)
         try:
@@ -42,6 +39,17 @@ def connected(address: str, cores: int) -> Iterator[None]:
         except (OSError, ValueError, RuntimeError, ImportError) as error:
             raise InputError(f"--ray {address}: Ray could not connect: {error}") from None
         yield
+
+
+@contextlib.contextmanager
+def private_nodes() -> Iterator[dict[str, Any]]:
+    """Gives the options with which a node that is started within it reaches nothing beyond this machine."""
+    import ray
+
+    # Even without a dashboard or usage statistics, Ray's API server asks three clouds' metadata services where it runs.
+    # No option turns that off, and nothing here needs the server. Finding a TPU asks them too.
+    with _on_loopback(), replaced(ray._private.services, "start_api_server", lambda *_, **__: (None, None)):
+        yield {"include_dashboard": False, "resources": {"TPU": 0}}
 
 
 @contextlib.contextmanager
