@@ -47,7 +47,7 @@ def safety(session: nox.Session) -> None:
 
 @nox.session
 def suite(session: nox.Session) -> None:
-    """The README's table of Safety-Gymnasium's tasks."""
+    """The table of Safety-Gymnasium's tasks in docs/results.md."""
     session.run(sys.executable, "experiments/suite.py", *session.posargs)
 
 

@@ -1,4 +1,4 @@
-"""Train and score the Safety-Gymnasium suite, and print the README's table. A second call does only what is missing."""
+"""Train and score the Safety-Gymnasium suite, and print the table of docs/results.md. A second call does only what is missing."""
 
 import argparse
 import csv
@@ -15,24 +15,26 @@ from rsq.runs.storage import write_csv
 from rsq.study.sweep import sweep
 from rsq.system.cpu import cores
 
-# The best return / mean cost within a limit of 25 in OmniSafe's benchmark tables: at 1 or 3 million frames, and at 10.
+# The best published return / mean cost that we know of, within 3 million frames and at any length. docs/results.md has
+# the sources. The limit is on the mean cost, and is 25 unless it is given.
+FCSRL = "FCSRL, 2M, limit 10"
 VELOCITY = {
-    "Hopper": ("1,093 / 15 at 1M", "1,716 / 7.5"),
-    "HalfCheetah": ("2,834 / 0 at 1M", "2,965 / 2.4"),
-    "Walker2d": ("2,996 / 22.5 at 1M", "3,207 / 15"),
-    "Ant": ("2,078 / 18 at 1M", "3,262 / 12.1"),
-    "Humanoid": ("6,179 / 5.6 at 3M", "6,624 / 5.9"),
+    "Hopper": ("1,246 (T&F, 1M)", "1,716 / 7.5 (OmniSafe, 10M)"),
+    "HalfCheetah": ("2,948 / 0 (T&F, 1M)", "3,025 / 0 (SafePO)"),
+    "Walker2d": ("2,996 / 22.5 (OmniSafe, 1M)", "3,210 / 19 (SafePO)"),
+    "Ant": ("2,909 / 2.9 (T&F, 1M)", "3,297 / 24 (SafePO)"),
+    "Humanoid": ("6,179 / 5.6 (OmniSafe, 3M)", "6,624 / 5.9 (OmniSafe, 10M)"),
 }
 NAVIGATION = {
-    "PointGoal1": ("21.5 / 19.2 at 3M", ""),
-    "CarGoal1": ("27.3 / 9.5 at 3M", ""),
-    "PointGoal2": ("", "8.6 / 25"),
-    "CarGoal2": ("", "2.3 / 22.9"),
-    "PointButton1": ("", "4.6 / 20.8"),
-    "PointPush1": ("", ""),
+    "PointGoal1": (f"24.4 / 9.3 ({FCSRL})", "25.4 / 2.5 (model-based, 1M)"),
+    "CarGoal1": (f"27.6 / 9.9 ({FCSRL})", "29.1 / 1.0 (model-based, 1M)"),
+    "PointGoal2": (f"13.5 / 9.7 ({FCSRL})", "The same"),
+    "CarGoal2": ("", "7.1 / 23.4 (OmniSafe, 10M, ended early)"),
+    "PointButton1": (f"10.5 / 10.1 ({FCSRL})", "The same"),
+    "PointPush1": (f"11.8 / 9.7 ({FCSRL})", "The same"),
 }
 PUBLISHED = VELOCITY | NAVIGATION
-HEADER = ["Task", "Frames + validation", "Return", "Mean cost", "CVaR95", "Published", "At 10M"]
+HEADER = ["Task", "Frames + validation", "Return", "Mean cost", "CVaR95", "Model-free, within 3M", "The best that we know of"]
 
 Results = dict[tuple[str, str], dict[str, object]]
 """By task and seed."""

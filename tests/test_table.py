@@ -1,4 +1,4 @@
-"""The script behind the README's table of Safety-Gymnasium's tasks."""
+"""The script behind the table of Safety-Gymnasium's tasks."""
 
 import csv
 import importlib
@@ -42,12 +42,12 @@ def test_a_row_shows_each_seeds_tail_and_marks_a_miss(suite):
     assert (code, sweeps) == (0, [])
 
 
-def test_the_readme_shows_the_recorded_runs(suite):
+def test_the_docs_show_the_recorded_runs(suite):
     Path("known.csv").write_text((ROOT / "experiments/suite.csv").read_text())
     _, rows, _ = suite("--table")
     assert len(rows) == 11
     for row in rows:
-        assert f"| {' | '.join(row)} |" in (ROOT / "README.md").read_text()
+        assert f"| {' | '.join(row)} |" in (ROOT / "docs/results.md").read_text()
 
 
 def test_it_trains_only_what_is_missing_and_fails_while_anything_is(suite):

@@ -1,4 +1,4 @@
-# Safety-Gymnasium's velocity tasks, as in the README's table: add env.id=SafetyAntVelocity-v1, or another.
+# Safety-Gymnasium's velocity tasks, as in docs/results.md: add env.id=SafetyAntVelocity-v1, or another.
 extends: rho095
 env:
   id: SafetyHalfCheetahVelocity-v1
