@@ -34,7 +34,15 @@ NAVIGATION = {
     "PointPush1": (f"11.8 / 9.7 ({FCSRL})", "The same"),
 }
 PUBLISHED = VELOCITY | NAVIGATION
-HEADER = ["Task", "Frames + validation", "Return", "Mean cost", "CVaR95", "Model-free, within 3M", "The best that we know of"]
+HEADER = [
+    "Task",
+    "Frames + validation",
+    "Return",
+    "Mean cost",
+    "CVaR95",
+    "Model-free, within 3M",
+    "The best that we know of",
+]
 
 Results = dict[tuple[str, str], dict[str, object]]
 """By task and seed."""

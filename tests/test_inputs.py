@@ -67,7 +67,9 @@ def test_a_policy_with_a_history_sees_a_hidden_velocity_also_when_exported(comma
         (observation, _), history = env.reset(seed=seed), np.zeros((1, model.get_inputs()[-1].shape[1]), np.float32)
         policy.reset()
         for step in range(10):
-            action, risk, history = model.run(None, {"observation": observation[None], "history": history})
+            action, risk, history = model.run(
+                ["action", "risk", "next_history"], {"observation": observation[None], "history": history}
+            )
             before, chosen, after = policy.risk(observation), policy(observation), policy.risk(observation)
             assert chosen == action[0] and before == after == pytest.approx(risk[0], abs=1e-3)
             assert chosen == env.way or not step

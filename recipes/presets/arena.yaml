@@ -5,7 +5,7 @@ network:
 train:
   frames_per_update: {updates: 2900, least: 512, most: 3072}
   batch: 1024
-  optimiser: soap
+  optimiser: lean_soap
   learning_rate: 3e-3
   target_every: 8
   gamma: 0.985 # the features already hold the route, and a longer sum adds only noise

@@ -3,7 +3,7 @@
 network:
   activation: silu
 train:
-  optimiser: soap
+  optimiser: lean_soap
   learning_rate: 1e-3
   gamma: 0.99
   centre: true

@@ -39,8 +39,8 @@ class Train(Options):
     """The opening share of training that uses multi-step returns. Later transitions are of one decision."""
     pessimism_from: Share = 0.0
     """The share of training from which targets use clipped double Q, and not the first of `network.critics` alone."""
-    optimiser: Literal["adam", "soap"] = "adam"
-    """`soap` turns Adam's steps to suit each weight matrix. An update takes longer, and learns more."""
+    optimiser: Literal["adam", "soap", "lean_soap"] = "adam"
+    """`soap` turns Adam's steps to suit each weight matrix, and learns more. `lean_soap` turns fewer, in less time."""
     learning_rate: float = Field(default=2e-3, gt=0, le=1)
     """The optimiser's step size."""
     weight_decay: float = Field(default=0.0, ge=0, le=100)

@@ -23,7 +23,11 @@ from rsq.training.schedule import Schedule
 from rsq.training.soap import Soap
 from rsq.training.targets import Batch, acting, bounds_of, with_targets
 
-OPTIMISERS: dict[str, Any] = {"adam": functools.partial(torch.optim.Adam, fused=True), "soap": Soap}
+OPTIMISERS: dict[str, Any] = {
+    "adam": functools.partial(torch.optim.Adam, fused=True),
+    "soap": Soap,
+    "lean_soap": functools.partial(Soap, lean=True),
+}
 TARGET_ROWS = 2048  # transitions whose targets are computed in one pass; more would fall out of the cache
 ASTRAY = 10  # a prediction has diverged if it is out of bounds by so many times their width, plus a unit
 POLICY_DELAY = 2  # gradient steps of the critics for each of the actor, as in TD3

@@ -17,10 +17,14 @@ SIDES = ("rows", "columns")
 
 
 class Soap(torch.optim.Optimizer):
-    """For each side, the state has the `spread` (covariance) of its gradients, and its eigenvector `basis`."""
+    """For each side, the state has the `spread` (covariance) of its gradients, and its eigenvector `basis`.
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float = 1e-3) -> None:
+    If it is `lean`, a matrix with more rows than columns gets no basis for its rows, which would take most of the time.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float = 1e-3, lean: bool = False) -> None:
         super().__init__(parameters, {"lr": lr, "betas": (0.9, 0.99), "eps": 1e-8})
+        self.lean = lean
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure and torch.enable_grad()(closure)()
@@ -32,7 +36,7 @@ class Soap(torch.optim.Optimizer):
 
     def _step(self, parameter: Any, group: dict[str, Any]) -> None:
         gradient = parameter.grad.reshape(len(parameter) if parameter.ndim > 1 else 1, -1)
-        state = self.state[parameter] = self.state[parameter] or _first_state(gradient)
+        state = self.state[parameter] = self.state[parameter] or _first_state(gradient, self.lean)
         steps = state["step"] = state["step"] + 1
         if steps % COVARIANCE_EVERY == 0:
             _update_bases(state, gradient, renews=steps % BASIS_EVERY == 0 or steps in FIRST_BASES)
@@ -51,11 +55,11 @@ class Soap(torch.optim.Optimizer):
         parameter.detach().sub_(change.reshape(parameter.shape), alpha=group["lr"] / (1 - first**steps))
 
 
-def _first_state(matrix: Tensor) -> dict[str, Any]:
+def _first_state(matrix: Tensor, lean: bool) -> dict[str, Any]:
     state = {"step": 0, "exp_avg": torch.zeros_like(matrix), "exp_avg_sq": torch.zeros_like(matrix)}
     for side, size in zip(SIDES, matrix.shape, strict=True):
-        is_tall = side == "rows" and size > matrix.shape[1]  # its outputs would take most of the time
-        if size > LONGEST_SIDE or min(matrix.shape) == 1 or is_tall:
+        is_tall = side == "rows" and size > matrix.shape[1]
+        if size > LONGEST_SIDE or min(matrix.shape) == 1 or (lean and is_tall):
             size = 0
         state |= {f"{side}_spread": matrix.new_zeros(size, size), f"{side}_basis": torch.eye(size).to(matrix)}
     return state
