@@ -1,4 +1,4 @@
-"""Train and score the Safety-Gymnasium suite, and print the table of docs/results.md. A second call does only what is missing."""
+"""Train and score the Safety-Gymnasium suite, and print its table. A second call does only what is missing."""
 
 import argparse
 import csv

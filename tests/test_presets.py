@@ -49,7 +49,7 @@ def test_check_never_steps_the_environment(command):
             return self.observation_space.sample(), {}
 
     gym.register("Untouchable-v0", Untouchable)
-    assert "optimiser: soap" in command("check", "qr", "env.id=Untouchable-v0").out
+    assert "optimiser: lean_soap" in command("check", "qr", "env.id=Untouchable-v0").out
 
 
 def test_where_the_environment_cannot_be_built_check_shows_only_what_was_given(command):
@@ -63,7 +63,7 @@ def test_where_the_environment_cannot_be_built_check_shows_only_what_was_given(c
         (["env.id=CartPole-v1"], {"frames_per_update": 16, "persistent": True}),
         (["env.id=CartPole-v1", "train.frames=30000"], {"frames_per_update": 5}),
         (["env.id=CartPole-v1", "train.persistent=false"], {"persistent": False}),
-        (["env.id=Pendulum-v1", "train.frames=null"], {"frames": 100_000, "optimiser": "soap", "buffer": 10**6}),
+        (["env.id=Pendulum-v1", "train.frames=null"], {"frames": 100_000, "optimiser": "lean_soap", "buffer": 10**6}),
         (["env.id=Pendulum-v1", "env.grid=3"], {"persistent": True, "centre": True}),
         (["env.id=test_kinds:Lamp", "train.frames=100"], {"frames_per_update": 4, "batch": 64, "buffer": 10**5}),
         (["env.id=SafetyHopperVelocity-v1"], {"multistep": 3, "pessimism_from": 0.33}),
@@ -80,7 +80,7 @@ def test_presets_follow_the_spaces_and_the_frames(words, expected):
 def test_a_run_goes_on_with_its_own_defaults_and_a_sweep_finds_it():
     given = [*PENDULUM, "train.multistep=2"]
     run = Run(rsq.fit("qr", given, "out/moved"))
-    run.recipe_file.write_text(run.recipe_file.read_text().replace("optimiser: soap", "optimiser: adam"))
+    run.recipe_file.write_text(run.recipe_file.read_text().replace("optimiser: lean_soap", "optimiser: adam"))
     assert rsq.fit("qr", given, run.path, resume=True) == run.path
     assert [each.run.path for each in plan(["qr"], given, Path("out"))] == [run.path]
     assert [each.run.path for each in plan(["qr"], PENDULUM, Path("out"))] != [run.path]

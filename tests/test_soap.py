@@ -53,6 +53,14 @@ def test_it_fits_inputs_that_rise_and_fall_together_far_more_exactly_than_adam()
     assert error(Soap) < 0.01 and error(torch.optim.Adam) > 0.1
 
 
+def test_the_lean_form_differs_only_for_a_matrix_with_more_rows_than_columns():
+    def differs(*shape):
+        slopes = torch.randn(30, *shape)
+        return not torch.equal(*(steps(Soap([zeros(*shape)], lean=lean), slopes) for lean in (False, True)))
+
+    assert [differs(4, 6), differs(5, 5), differs(6, 4)] == [False, False, True]
+
+
 def test_it_goes_on_exactly_from_its_saved_state():
     slopes, first = torch.randn(60, 4, 6), Soap([zeros(4, 6)], 0.01)
     second = Soap([nn.Parameter(steps(first, slopes[:30]).clone())])

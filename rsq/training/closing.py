@@ -95,6 +95,7 @@ def conclude(
 
     run.scores_file.unlink(missing_ok=True)  # `rsq eval` may have scored the policy of an earlier checkpoint
     if judge:
+        dual_ascent.set_weights()  # a checkpoint from the scoring holds those that were shipped
         frontier = survey(dual_ascent.play, functools.partial(dual_ascent.allowance, found["frames"]))
         ship(agent, frontier, run)
         evidence.note_episodes([] if window.steps else frontier.points, judge)  # a sum that is scaled up proves nothing

@@ -60,14 +60,18 @@ class DualAscent(Callback):
     def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         if module.updates and self._is_due():
             self.checks.append(self._check())
+        self.set_weights()
+        if self.checks and self.schedule.epoch(int(self.checks[-1]["frames"])) == self.schedule.epoch():
+            shown = {name: value for name, value in self.checks[-1].items() if name not in ("frames", "played")}
+            log(module, {f"validation/{name}": value for name, value in shown.items()})
+
+    def set_weights(self) -> None:
+        """They follow from the checks and the clock alone."""
         weights = list(self.first_weights)
         for index, (key, budget) in enumerate(self.budgets.items()):
             risks = [check[keyed("risk", key)] for check in self.checks]
             weights[index] = dual_ascent(weights[index], risks, budget, step=MOST_DESCENT / self.count)
         self.agent.weight.copy_(torch.tensor([weight * self.schedule.warm_up() for weight in weights]))
-        if self.checks and self.schedule.epoch(int(self.checks[-1]["frames"])) == self.schedule.epoch():
-            shown = {name: value for name, value in self.checks[-1].items() if name not in ("frames", "played")}
-            log(module, {f"validation/{name}": value for name, value in shown.items()})
 
     def allowance(self, frames: int, length: float, share: float = 1 - CHECKS_SHARE) -> int:
         """A `share` of the validation that a fit of `frames` affords, in episodes of that `length`."""
