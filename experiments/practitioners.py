@@ -26,7 +26,7 @@ def plants(out: Path, figures: Path) -> str:
 
 def published(out: Path, figures: Path) -> str:
     names = ["published:SupplyChain", "published:Tanks", "published:Motor"]
-    return _table(out, names, list(WAYS)[1:], "seed=321", frames=60_000, episodes=100)
+    return _table(out, names, list(WAYS)[2:], "seed=321", frames=60_000, episodes=100)
 
 
 def _table(out: Path, names: list[str], ways: list[str], seeds: str, frames: int, episodes: int) -> str:

@@ -194,3 +194,22 @@ def test_centring_changes_no_value_even_where_episodes_end():
     words = [*QUICK, "train.frames=1500", "network.hidden=16", "train.batch=64", "train.gamma=0.5", "eval.episodes=0"]
     run = Run(rsq.fit("avi", words, "run", env=make))
     assert run.metrics()[-1]["cost_to_go"] == pytest.approx(-101 / (1 - 0.5 * 0.8), rel=0.05)
+
+
+class Season(Valve):
+    """An order costs 1, and earns 2 a step later. Nothing shows the time."""
+
+    def reset(self, *, seed=None, options=None):
+        self.day, self.ordered = 0, 0
+        return np.float32([0]), {}
+
+    def step(self, order):
+        reward, self.ordered = 2 * self.ordered - order, order
+        self.day += 1
+        return np.float32([order]), reward, self.day == 3, False, {"cost": 0.0}
+
+
+def test_it_plans_for_the_end_of_a_task_that_terminates_after_a_fixed_time():
+    words = ["env.cost_feedback=true", "loss.budget=1", "train.frames=600", "train.validation=0.2", "eval.episodes=1"]
+    run = Run(rsq.fit("rho095", [*QUICK, *words, "network.hidden=16", "train.batch=64"], "run", env=Season))
+    assert run.scores()[0].figures["return_mean"] == 2  # an order on the last day would leave 1

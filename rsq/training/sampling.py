@@ -90,13 +90,17 @@ class Sampler:
         """Give each transition a fresh time. Returns a fresh allowance, what is left of it, and where episodes end.
 
         A time limit renews the allowance, and does not end the task. So a shop does not stop ordering on its last days.
+        Where the task itself ends after a fixed time, that time is part of its state, and a transition keeps its own.
         """
         feedback = self.agent.feedback
         assert feedback
         costs = sample["violation_cost"].float()
         generator = self.replay.generator
         horizon = int(feedback.horizon)
-        sample["elapsed"] = elapsed = torch.randint(horizon, (self.count, 1), generator=generator).float()
+        elapsed = torch.randint(horizon, (self.count, 1), generator=generator).float()
+        if sample["length"][sample["terminated"]].median() == horizon:
+            elapsed = sample["length"] - 1
+        sample["elapsed"] = elapsed
         sample["next_elapsed"] = (elapsed + 1) % horizon
         ends = (sample["next_elapsed"] == 0) | sample["terminated"][:, None]
         thresholds = self.points.thresholds(torch.rand(costs.shape, generator=generator))
