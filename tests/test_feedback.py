@@ -211,5 +211,6 @@ class Season(Valve):
 
 def test_it_plans_for_the_end_of_a_task_that_terminates_after_a_fixed_time():
     words = ["env.cost_feedback=true", "loss.budget=1", "train.frames=600", "train.validation=0.2", "eval.episodes=1"]
-    run = Run(rsq.fit("rho095", [*QUICK, *words, "network.hidden=16", "train.batch=64"], "run", env=Season))
+    words += ["network.hidden=16", "train.batch=64", "train.learning_rate=0.01"]
+    run = Run(rsq.fit("rho095", [*QUICK, *words], "run", env=Season))
     assert run.scores()[0].figures["return_mean"] == 2  # an order on the last day would leave 1
