@@ -86,6 +86,10 @@ class Battery(Plant):
         return -paid, float(abs(move) == 2)
 
 
+class LongBattery(Battery):
+    length = 100_000
+
+
 class BatteryRule:
     """Buy low and sell high. Go fast beyond a margin, which widens when the wear is ahead of the calendar."""
 

@@ -84,7 +84,7 @@ def fixed_costs(repeat):
 
 def long_episodes(repeat):
     """The same on episodes of 100,000 steps, against those of 120"""
-    return _fit(f"{FOLDER.name}/long-{repeat}", "env.id=plants:Battery", "env.max_steps=100000"), tiny(repeat)[1]
+    return _fit(f"{FOLDER.name}/long-{repeat}", "env.id=plants:LongBattery", "env.max_steps=100000"), tiny(repeat)[1]
 
 
 def export(repeat):
