@@ -374,7 +374,7 @@ def test_a_cluster_gets_the_users_files_and_ctrl_c_brings_back_a_checkpoint(walk
 def test_two_nodes_share_no_folder_and_killing_one_loses_no_run(walk, tmp_path):
     from ray.cluster_utils import Cluster
 
-    out, switch = tmp_path / "out", tmp_path / "outage"
+    out, switch, said = tmp_path / "out", tmp_path / "outage", tmp_path / "said"
     switch.touch()
     with contextlib.ExitStack() as stack:
         options, cluster = stack.enter_context(private_nodes()), Cluster()
@@ -385,15 +385,16 @@ def test_two_nodes_share_no_folder_and_killing_one_loses_no_run(walk, tmp_path):
                 node = cluster.add_node(num_cpus=1, **options)
         words = [walk, "env.kwargs.fate=outage", "seed=0,1,2", "wandb.mode=disabled", "--out", out]
         command = [sys.executable, "-P", "-m", "rsq", "sweep", *words, "--ray", cluster.address]
-        sweeping = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        sweeping = subprocess.Popen(command, stderr=stack.enter_context(said.open("w")))
         stack.callback(sweeping.kill)
         assert soon(lambda: (tmp_path / "ready").exists() or sweeping.poll() is not None)
         (finished,) = [path for path in out.glob("walk*") if Run(path).finished()]
         before = stamps(finished)
         cluster.remove_node(node, allow_graceful=False)
+        # An actor outlives its node by a moment, in which it could finish its run.
+        assert soon(lambda: "Ray lost its worker" in said.read_text()), said.read_text()
         switch.unlink()
-        said = sweeping.communicate()[1]
-    assert sweeping.returncode == 0 and "Ray lost its worker" in said, said
+        assert sweeping.wait() == 0, said.read_text()
     assert [Run(path).finished() for path in out.glob("walk*")] == [True] * 3
     assert stamps(finished) == before and "on node second" in log(out, finished.name)
     assert sum("Resuming" in log(out, path.name) for path in out.glob("walk*")) == 1
