@@ -9,13 +9,14 @@ from gymnasium import spaces
 from toys import QUICK
 
 import rsq
+from rsq.envs.actions import Actions
 from rsq.envs.spaces import Spaces
 from rsq.features import features
 from rsq.policy.inputs import Inputs
 
 
 def inputs_of(observations, depth=0, ramps=False, name="normalised"):
-    return Inputs(Spaces.of(observations, spaces.Discrete(2), 3), features.make(name), depth, ramps)
+    return Inputs(Spaces.of(observations, Actions.of(spaces.Discrete(2), 3)), features.make(name), depth, ramps)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 0), (-1e4, 1e9)])

@@ -16,6 +16,7 @@ from gymnasium import spaces
 from toys import TINY, Bandit, Noise, scores_of
 
 import rsq
+from rsq.envs.actions import Actions
 from rsq.envs.seeds import Purpose, episode_seeds
 from rsq.envs.spaces import Spaces
 from rsq.runs.folder import Run
@@ -104,7 +105,7 @@ def test_what_cannot_be_trained_is_refused_before_a_folder_is_made(env, message)
     ],
 )
 def test_actions(space, actions):
-    table = Spaces.of(spaces.Discrete(1), space, grid=3)
+    table = Spaces.of(spaces.Discrete(1), Actions.of(space, grid=3))
     commands = [table.actions.command(choice) for choice in range(len(table.actions))]
     assert np.array(commands).tolist() == actions and all(each in space for each in commands)
 

@@ -122,9 +122,9 @@ def test_killed_at_every_stage_it_ends_bit_for_bit_like_one_left_alone(alone, co
         ("rsq.evaluation.drivers:Greedy.act", 30),  # in the second validation
         ("rsq.training.closing:survey", 1),
         ("rsq.evaluation.survey:score", 5),  # while the frontier is measured
-        ("rsq.training.closing:ship", 1),
+        ("rsq.training.closing:Closing._ship", 1),
         ("rsq.evaluation.scoring:play", 1),  # in the closing evaluation
-        ("rsq.training.closing:_account", 1),  # once its episodes are in the evidence
+        ("rsq.training.account:Account.of_verdict", 1),  # once its episodes are in the evidence
         ("rsq.runs.tracking:Tracker.finish", 1),
     ]
     for stage in stages:

@@ -63,11 +63,8 @@ class Spaces:
     unused: tuple[int, ...] = ()
 
     @classmethod
-    def of(
-        cls, observation_space: Space[Any], action_space: Space[Any], grid: int | None, ordered: bool = False
-    ) -> Self:
-        """Describe Gymnasium spaces. `grid` and `ordered` are as for `Actions.of`."""
-        return cls(tuple(_leaves(observation_space, ())), Actions.of(action_space, grid, ordered))
+    def of(cls, observation_space: Space[Any], actions: Actions) -> Self:
+        return cls(tuple(_leaves(observation_space, ())), actions)
 
     @property
     def observation_size(self) -> int:

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from rsq.envs import Environment
 from rsq.envs.controllers import Controller, is_controller
+from rsq.envs.witness import Witness
 from rsq.errors import InputError, WriteFailed, say
 from rsq.evaluation.candidate import Candidate
 from rsq.evaluation.controllers import problem_of, score_controller
@@ -16,6 +17,7 @@ from rsq.evaluation.places import Place, batch_for, place_of
 from rsq.evaluation.player import Player
 from rsq.evaluation.scoring import Scorer, watch
 from rsq.evaluation.survey import LEAST_SURVEY, survey
+from rsq.evaluation.window import WHOLE, Window
 from rsq.policy import load_agent, supply_baseline
 from rsq.policy.agent import Agent
 from rsq.policy.release import judge_of
@@ -138,13 +140,11 @@ def validating(
     threads: int,
     pause: Callable[[], None],
     before: Callable[[], None] = lambda: None,
+    window: Window = WHOLE,
 ) -> Iterator[Player]:
     with contextlib.ExitStack() as stack:
-        yield Player(
-            agent,
-            env,
-            seed,
-            lambda: stack.enter_context(batch_for(agent.spaces, env, env.count, threads)),
-            pause,
-            before,
-        )
+
+        def build() -> Witness:
+            return stack.enter_context(batch_for(agent.spaces, env, env.count, threads))
+
+        yield Player(agent, env, seed, build, pause, before, window)

@@ -1,7 +1,7 @@
 """Validation episodes, played by their numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +36,7 @@ class Player:
     build: Callable[[], Witness]
     pause: Callable[[], object]
     before: Callable[[], object]
-    window: Window = field(default_factory=Window)
+    window: Window
     frames: int = 0
     """Those that it has played."""
 

@@ -34,3 +34,6 @@ class Window:
         times = np.where(episodes["frames"] >= self.steps, self.limit / episodes["frames"], 1)
         sums = [name for name in episodes if name.partition(".")[0] in ("return", "cost")]
         return episodes | {name: times * episodes[name] for name in sums}
+
+
+WHOLE = Window()

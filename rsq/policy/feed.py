@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rsq.envs.base import Batch, Integers, Step
-from rsq.envs.controllers import Controlled
+from rsq.envs.controllers import Controllers
 from rsq.policy.agent import Agent, Signals, State
 
 
@@ -24,7 +24,7 @@ class Feed:
         self._baseline = None
         if agent.baseline:
             assert agent.baseline.controller
-            self._baseline = Controlled(agent.baseline.controller, agent.constraints, batch)
+            self._baseline = Controllers(agent.baseline.controller, batch.spaces, count, agent.constraints)
 
     def reset(self, rows: Integers) -> None:
         self.memory.forget(rows)
@@ -34,7 +34,8 @@ class Feed:
 
     def consult(self, rows: Integers) -> None:
         if self._baseline:
-            self.suggestions[rows] = np.column_stack(self._baseline.act(rows))
+            masks = self.batch.masks if self.batch.masked else None
+            self.suggestions[rows] = self._baseline.act(rows, self.batch.observations, masks, self.costs)
 
     def signals(self, rows: Any) -> Signals:
         batch = self.batch
@@ -53,5 +54,3 @@ class Feed:
 
     def note(self, step: Step) -> None:
         self.costs = step.cost_columns(self.agent.constraints)
-        if self._baseline:
-            self._baseline.note(step)

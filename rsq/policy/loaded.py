@@ -29,7 +29,7 @@ class Policy:
 
     def __init__(self, agent: Agent, verdict: dict[str, Any]) -> None:
         self._agent = agent
-        self._stepping = Stepping(agent)
+        self._stepping = None if agent.defers else Stepping(agent)
         self._dtype = np.float64 if agent.inputs.dtype == torch.float64 else np.float32
         self._masked = bool(agent.masked)
         self._unmasked = np.ones((1, len(agent.spaces.actions)), bool)
@@ -51,8 +51,8 @@ class Policy:
         if self._baseline:
             suggestions = self._baseline.act([0], observations, masks, costs)
             self._latest["suggestions"] = suggestions.astype(np.float32)
-            if self._agent.defers:
-                return actions.command(int(suggestions[0, 0]), suggestions[0, 1:])
+        if not self._stepping:
+            return actions.command(int(suggestions[0, 0]), suggestions[0, 1:])
         discrete, continuous, *memory = self._stepping.decide(self._latest)
         self._memory = dict(zip(self._memory, memory, strict=True))
         return actions.command(discrete[0], continuous[0])

@@ -115,12 +115,6 @@ class Tracker:
                     table.bind_to_run(self.run, f"{name}_table", self.frames or 0)
                 self.run.log({name: wandb.plot.scatter(table, x, y, title=name)}, step=self.frames)
 
-    def note(self, summary: Mapping[str, Any]) -> None:
-        """Add to the run's summary."""
-        if self.run:
-            with self._guarded("could not log"):
-                self.run.summary.update(dict(summary))
-
     def finish(self, summary: Mapping[str, Any], failed: bool = False) -> None:
         run, self.run = self.run, None
         if run:

@@ -59,33 +59,23 @@ class Calibration:
             if inputs.piecewise and is_new_epoch and progress < KNOTS_UNTIL:
                 inputs.place_knots(self.replay.spread(KNOT_SAMPLE)["observation"])
         if self.scales_costs and progress < COSTS_UNTIL:
-            sample = self.replay.spread(SAMPLE)
-            self.agent.centre = centre_and_spread(sample)[0] if self._centres(sample) else 0.0
-            measured = self._units(sample)
+            self.agent.centre, measured = self._centre_and_units(self.replay.spread(SAMPLE))
             units.copy_(measured.where(measured > 0, units))
         elif self.scales_costs and (first := was_zero & (greatest[VIOLATION:] > 0)).any():
-            units[VIOLATION:][first] = self._units(new)[VIOLATION:][first]
+            units[VIOLATION:][first] = self._centre_and_units(new)[1][VIOLATION:][first]
 
-    def _centres(self, sample: TensorDictBase) -> bool:
-        """Not where most steps cost the same, as on the way to a distant goal.
-
-        A critic that starts at zero is then an optimist, and that is what makes it explore.
-        """
-        costs = sample["stage_cost"]
-        usual = costs.median()
-        return self.may_centre and not (usual > 0 and (costs == usual).float().mean() > 0.5)
-
-    def _units(self, sample: TensorDictBase) -> Tensor:
-        """With centring they are finer: a share of how far the stage cost-to-go strays, and a share of each budget."""
+    def _centre_and_units(self, sample: TensorDictBase) -> tuple[float, Tensor]:
+        """Centred units are finer: a share of how far the stage cost-to-go strays, and a share of each budget."""
         units = cost_units(self._charged(sample), self.least_share)
-        if not self._centres(sample):
-            return units
+        if not self.may_centre or needs_optimism(sample["stage_cost"]):
+            return 0.0, units
+        centre, spread = centre_and_spread(sample)
         finer = units.clone()
-        finer[TASK] = SPREAD_SHARE * centre_and_spread(sample)[1]
+        finer[TASK] = SPREAD_SHARE * spread
         if (budget := budget_of(self.agent.loss)) is not None:
             budgets = torch.tensor([each for _, each in sorted(by_key(budget).items())])
             finer[VIOLATION:] = units[VIOLATION:].where(budgets == 0, BUDGET_SHARE * budgets)
-        return finer.clamp(units / min(FINEST, horizon_of(sample)), units)
+        return centre, finer.clamp(units / min(FINEST, horizon_of(sample)), units)
 
     def _charged(self, sample: TensorDictBase) -> TensorDictBase:
         """With feedback, replay holds the costs as they came. These are the most that the loss can charge for them."""
@@ -115,6 +105,15 @@ def sums_allowed(new: TensorDictBase) -> Tensor:
 def horizon_of(sample: TensorDictBase) -> float:
     """The transitions that a discounted sum holds."""
     return 1 / max(1 - float((sample["discount"] * ~sample["terminated"]).mean()), 1 / LONGEST_HORIZON)
+
+
+def needs_optimism(stage_costs: Tensor) -> bool:
+    """Whether most steps cost the same, as on the way to a distant goal.
+
+    A critic that starts at zero is then an optimist, and that is what makes it explore.
+    """
+    usual = stage_costs.median()
+    return bool(usual > 0 and (stage_costs == usual).float().mean() > 0.5)
 
 
 def centre_and_spread(sample: TensorDictBase) -> tuple[float, float]:

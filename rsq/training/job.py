@@ -28,7 +28,7 @@ from rsq.runs.folder import Run
 from rsq.runs.formats import retired_rules
 from rsq.runs.tracking import Tracker
 from rsq.system.cpu import one_thread
-from rsq.training import closing
+from rsq.training.account import Account
 from rsq.training.acquaintance import Acquaintance
 from rsq.training.baseline import record_of
 from rsq.training.calibration import Calibration
@@ -36,6 +36,7 @@ from rsq.training.callbacks.checkpoints import Checkpoints
 from rsq.training.callbacks.collection import Collection
 from rsq.training.callbacks.dual_ascent import DualAscent
 from rsq.training.callbacks.metrics import Metrics, Patience
+from rsq.training.closing import Closing
 from rsq.training.environment import BatchEnv
 from rsq.training.exploration import Exploration
 from rsq.training.inheritance import inherited_shape, start_from
@@ -84,10 +85,10 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
         # The learner, the dual ascent on its risk weight, and the checkpoints of it all.
         learner = Learner(agent, schedule, train, device)
         rows = MetricsFile(run)
+        window = Window(schedule.total, env.time_limit(), world.recent)
         validate = stack.enter_context(
-            validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), collection.lend)
+            validating(agent, env, recipe.seed, train.threads, lambda: checkpoints.pause(), collection.lend, window)
         )
-        validate.window = Window(schedule.total, env.time_limit(), world.recent)
         dual_ascent = DualAscent(agent, schedule, train, validate)
         parts = {  # by their names in a checkpoint
             "agent": agent,
@@ -133,15 +134,18 @@ def run_job(recipe: Recipe, run: Run, resume: bool, callbacks: Any, loggers: Any
 
         # Choose the policy to ship, score it, and close the run.
         acquaintance.conclude(evidence)
-        facts = closing.facts(schedule, agent.loss, env, calibration.violations)
-        facts["seconds"] = round(time.monotonic() - started, 1)
+        account = Account()
+        account.of_training(schedule, time.monotonic() - started, agent.loss, env, calibration.violations)
         scorer = Scorer(evidence, train.threads, checkpoints.pause)
-        summary = closing.conclude(run, facts, dual_ascent, places, recipe.eval, scorer, tracker)
+        closing = Closing(evidence, dual_ascent, scorer, recipe.eval, account)
+        closing.conclude(places)
         for logger in loggers:
-            logger.log_metrics(summary, schedule.frames)
+            logger.log_metrics(account.numbers(), schedule.frames)
             logger.finalize("success")
-        tracker.finish(summary)  # first, since a finished run is never opened again
-        run.record(status="finished", **facts)
+        if closing.frontier:
+            tracker.chart("frontier", closing.frontier.rows(), "risk", "return")
+        tracker.finish(account.summary)  # first, since a finished run is never opened again
+        run.record(status="finished", **account.facts)
         checkpoints.write(without="" if train.keep_replay else "replay", kept=1)
 
 

@@ -92,8 +92,8 @@ class Share(TailMean):
     def failures(self, costs: Floats) -> Floats:
         return (costs > self.limit * (1 + ROUNDING)).astype(float)
 
-    def of(self, costs: Floats) -> float:
-        return float(self.failures(costs).mean())
+    def of_each(self, costs: Floats) -> Floats:
+        return self.failures(costs).mean(-1)
 
     def tally(self, costs: Floats) -> Tally:
         return Tally.of(self.failures(costs))

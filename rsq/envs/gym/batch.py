@@ -10,6 +10,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from rsq.envs.actions import Actions
 from rsq.envs.base import IDLE, Integers, Step
 from rsq.envs.spaces import Spaces
 from rsq.errors import EnvironmentFailed, InputError
@@ -51,17 +52,15 @@ class GymBatch(Generic[Members]):
         self,
         envs: Sequence[Members],
         env_id: str,
-        grid: int | None,
+        actions: Actions,
         action_repeat: int,
         threads: int = 1,
         keys: Sequence[str] = (),
         turn: Callable[[], Any] = contextlib.nullcontext,
-        ordered: bool = False,
     ) -> None:
         self.envs, self.env_id, self.action_repeat, self.keys = envs, env_id, action_repeat, keys
-        self.spaces = Spaces.of(envs[0].observation_space, envs[0].action_space, grid, ordered)
+        self.spaces = Spaces.of(envs[0].observation_space, actions)
         self.observations = np.zeros((len(envs), self.spaces.observation_size), self.spaces.dtype)
-        actions = self.spaces.actions
         is_discrete = not actions.dimensions and isinstance(actions.command(0), int)
         self._numbers = [actions.command(discrete) for discrete in range(len(actions))] if is_discrete else []
         self.masks = np.ones((len(envs), len(actions)), bool) if envs[0].may_mask and len(actions) > 1 else None

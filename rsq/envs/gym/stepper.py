@@ -96,7 +96,6 @@ class Stepper:
         self.rules = rules
         self.ours = ours
         self.counted = counts()
-        self._count_keys = [count.key for count in self.counted.values()]
         self.generators = rules.generators
         self._ask_for_mask = mask_method(env)
         if not rules.spaces:
@@ -140,8 +139,8 @@ class Stepper:
             for index, key in enumerate(self._keys):
                 if (cost := look_up(info, key)) is not None or key in info:
                     costs[index] += self._cost(key, cost, info)
-            for index, key in enumerate(self._count_keys):
-                found[index] += bool(info.get(key, False))
+            for index, count in enumerate(self.counted.values()):
+                found[index] += bool(info.get(count.key, False))
             terminated = bool(terminated)
             truncated = self.clock.cuts(self.steps, terminated, truncated) or bool(truncated)
             # A mask that only the reset gives holds for the episode.

@@ -169,11 +169,10 @@ class Supply:
             batch = GymBatch(
                 steppers,
                 options.id,
-                options.grid,
+                steppers[0].actions,
                 options.action_repeat,
                 keys=options.constraints,
                 turn=self.rules.generators.apart_from_the_learner,
-                ordered=self.rules.ordered,
             )
             batch.scrubbed = options.scrubbed
             stack.pop_all()

@@ -48,12 +48,13 @@ class SafetyGymnasium(Environment):
         return options
 
     def make(self, count: int, threads: int = 1) -> Batch:
+        from rsq.envs.actions import Actions
         from rsq.envs.gym.batch import GymBatch
         from rsq.envs.safety.simulator import make_simulator
 
         envs = [make_simulator(self.id, fast=self.fast, textured=self._textured) for _ in range(count)]
         threads = threads if self.thread_safe else 1  # MuJoCo releases the GIL
-        return GymBatch(envs, self.id, self.grid, self.action_repeat, threads)
+        return GymBatch(envs, self.id, Actions.of(envs[0].action_space, self.grid), self.action_repeat, threads)
 
 
 class SafetyVision(SafetyGymnasium):
