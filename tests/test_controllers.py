@@ -16,6 +16,7 @@ from toys import QUICK, TINY, Noise
 from valves import Valve
 
 import rsq
+from rsq.envs.actions import Actions
 from rsq.envs.spaces import Spaces
 from rsq.runs.folder import Run
 from rsq.training.contest import Contest
@@ -176,7 +177,7 @@ def test_observations_and_actions_of_any_space_pass_to_a_controller_and_back_unc
     space = spaces.Dict(
         pair=spaces.Tuple([spaces.Discrete(3, start=-1), spaces.Box(290, 302, (2, 2))]), **parts, seed=0
     )
-    both = Spaces.of(space, space, None)
+    both = Spaces.of(space, Actions.of(space, None))
     for sample in (space.sample() for _ in range(100)):
         np.testing.assert_equal(both.unflatten(both.flatten(sample)), sample)
         np.testing.assert_equal(both.actions.command(*both.actions.parse(sample)), sample)
@@ -263,6 +264,26 @@ def test_an_actor_starts_at_the_baselines_action_and_deploys_with_its_state(comm
             suggested = rule(observation).astype(np.float32)
             (exported,) = model.run(["action"], {"observation": observation[None], "baseline": suggested[None]})
             assert [policy(observation).item(), exported.item()] == pytest.approx([suggested.item()] * 2, abs=1e-4)
+
+
+class Pull(Drift):
+    def step(self, action):
+        seen, _, *rest = super().step(action)
+        return seen, float(action[0]), *rest
+
+
+def idle(observation):
+    return np.zeros(1)
+
+
+def test_cloning_holds_an_actor_near_its_baseline():
+    words = [*TINY, "env.id=test_controllers:Pull", "env.max_steps=8", "train.baseline=test_controllers:idle"]
+    words += ["train.frames=800", "train.frames_per_update=4", "train.learning_rate=0.01", "eval.episodes=0"]
+    free, held = (
+        rsq.load_policy(rsq.fit("qr", [*words, f"train.cloning={weight}"], f"run{weight}"), trust=True)(np.zeros(2))
+        for weight in (0, 10)
+    )
+    assert free > 0.7 and 0 < held < 0.2
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ import rsq
 from rsq.envs import environments
 from rsq.envs.counts import counts
 from rsq.envs.seeds import RANGE, Purpose
-from rsq.evaluation.survey import STEPS, survey
+from rsq.evaluation.survey import STEPS, _worth_a_look, survey
 from rsq.losses.risk_weight import level_of
 from rsq.policy import load_agent
 from rsq.runs.folder import Run
@@ -258,6 +258,11 @@ def test_the_survey_finds_a_gain_that_lies_just_before_the_budget_falls(trained,
 
     found = survey(Cliff(), lambda _: 500)
     assert found.choose(5).mean_return == 12 and found.choose(5).mean_cost == 0
+
+
+def test_from_a_point_in_doubt_the_survey_looks_past_its_neighbour_toward_one_that_is_sure():
+    points = {51: point(19, 12.6, 9.3, 13), 52: point(21, 11.5, 9.7, 16), 56: point(34, 5.9, 4, 8)}
+    assert _worth_a_look(points, 51, 10, enough=0, last=False) == 54
 
 
 def test_validation_is_budgeted_in_frames_however_long_greedy_episodes_are(command):

@@ -32,6 +32,14 @@ def terms(name, prediction, **options):
     return rsq.losses.make(name, **options).terms(prediction, EMPIRICAL)
 
 
+@pytest.mark.parametrize(("predicted", "added"), [(0, 4), (3, 0.25)])
+def test_the_error_of_an_excess_counts_relative_to_its_size(predicted, added):
+    taken = torch.tensor([[[0.0, 0.0], [predicted, predicted]]])
+    plain = Prediction(taken[:, :, None], taken, taken + torch.tensor([[0], [2]]), torch.zeros(1), 0.25)
+    of_excess, of_cost = (terms("cvar", each)["quantile"] for each in (plain._replace(of_excess=True), plain))
+    assert float(of_excess - of_cost) == pytest.approx(added)
+
+
 def test_squared_td():
     values = torch.tensor([[[1.0]], [[2.0]]])
     prediction = Prediction(values[:, :, None], values, torch.tensor([[[4.0]], [[1.0]]]), torch.zeros(2), 0)

@@ -1,7 +1,6 @@
 # On top of `plant`, for an actor with up to ten readings. A smaller network learns as much in a third of the time.
 env:
   count: 32
-  ramps: true
 network:
   hidden: [128, 128]
 train:

@@ -201,15 +201,16 @@ def _assured(returns: NDArray[Any], reference: NDArray[Any]) -> float:
 def _worth_a_look(points: dict[int, Point], level: int, budget: Budget, enough: int, last: bool) -> int:
     """The chosen `level`, until it has `enough` episodes, and at the `last`.
 
-    Then a point that seems to earn more within the budget, if it has had fewer. Then halfway to the nearest point
-    of lower weight that is in doubt: the return can be flat up to a neighbour, and rise just before the budget falls.
+    If it is in doubt, then just short of the nearest safer point that is sure. If it is sure, a point that seems to
+    earn more within the budget and has had fewer episodes; and then halfway to the nearest point of lower weight that
+    is in doubt, since the return can be flat up to a neighbour, and rise just before the budget falls.
     """
     chosen = points[level]
     if last or chosen.episodes < enough or not is_within(chosen, budget):
         return level
-    safer = min((each for each in points if each > level), default=level)
     if not is_sure(chosen, budget):
-        return (level + safer) // 2
+        sure = min((each for each in points if each > level and is_sure(points[each], budget)), default=None)
+        return level if sure is None else (max(each for each in points if each < sure) + sure + 1) // 2
     rivals = [
         other
         for other, each in points.items()

@@ -21,7 +21,7 @@ class Values(NamedTuple):
     least: Tensor
     """[heads]: the least cost-to-go that the costs seen in training allow, in the environment's units."""
     of_excess: bool = False
-    """Whether the violation heads predict the episode's cost beyond its allowance, as they do with cost feedback."""
+    """Whether the violation heads predict an excess: the cost beyond an allowance, or a count of failures."""
 
 
 class Prediction(NamedTuple):

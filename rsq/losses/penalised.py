@@ -13,7 +13,6 @@ from rsq.verdict import by_key
 
 MOST_CONSTRAINTS = 16
 PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
-RARE_ANCHOR = 1.0  # the weight of a squared error that should outweigh the quantile loss
 SHARPNESS = 3.0  # of the softplus that keeps an excess positive, for each of the network's units
 
 
@@ -29,7 +28,7 @@ class Penalised(Quantile):
     """A loss that weighs the risk of violations."""
 
     counts_failures: ClassVar[bool] = False
-    """Whether `charge` turns violations into counts."""
+    """Whether `charge` turns violations into counts, which are then learned as an excess is."""
 
     budget: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     """The most risk that an episode's summed cost may carry; or several, by their keys in info: {heat: 1, wear: 5}."""
@@ -72,11 +71,11 @@ class Penalised(Quantile):
         return costs if allowances is None else (costs - allowances).relu()
 
     def expected_excess(self, values: Values, head: int, estimator: Estimator) -> Tensor:
-        """With cost feedback: the risk [batch, actions], which is the episode's expected cost beyond its allowance."""
+        """The risk [batch, actions] where the `values` are `of_excess`."""
         return _positive(values.means(head))
 
     def link(self, atoms: Tensor) -> Tensor:
-        """With cost feedback: the violation heads' outputs [..., quantiles], moved so that their mean is positive.
+        """The outputs [..., quantiles] of heads that predict an excess, moved so that their mean is positive.
 
         An excess that never comes is then learned to be ever smaller, and is no noise for a high weight to magnify.
         The gradient passes straight through, as it does in Poisson regression.
@@ -135,12 +134,17 @@ class Penalised(Quantile):
         return {"total": regression, "quantile": regression}
 
     def _regression(self, prediction: Prediction, estimator: Estimator) -> Tensor:
-        """Quantiles understate the mean of what is mostly zero. Where the risk is such a mean, it is also regressed."""
+        """Quantiles understate the mean of what is mostly zero, so an excess also gets a squared error on its mean.
+
+        That error is relative to the prediction. Or the large excesses of low weights would drown the task's own errors
+        in the layers that the heads share.
+        """
         loss = super().terms(prediction, estimator)["quantile"]
-        if not (prediction.of_excess or self.counts_failures):
+        if not prediction.of_excess:
             return loss
-        gaps = (prediction.target - prediction.taken)[:, VIOLATION:].mean(-1)
-        return loss + RARE_ANCHOR * gaps.square().sum(-1).mean()
+        predicted = prediction.taken[:, VIOLATION:].mean(-1)
+        errors = (prediction.target[:, VIOLATION:].mean(-1) - predicted) / (1 + predicted.detach().relu())
+        return loss + errors.square().sum(-1).mean()
 
 
 def _positive(means: Tensor) -> Tensor:

@@ -45,8 +45,11 @@ class ActorCritic(nn.Module):
     def unsquashed(self, inputs: Tensor) -> Tensor:
         if not self.suggested:
             return self.actor(inputs)
-        suggestion = inputs[:, -self.suggested :].clamp(-INSIDE, INSIDE)
+        suggestion = self.suggestion(inputs)
         return self.actor(inputs) + ((1 + suggestion) / (1 - suggestion)).log() / 2  # its inverse tanh
+
+    def suggestion(self, inputs: Tensor) -> Tensor:
+        return inputs[:, -self.suggested :].clamp(-INSIDE, INSIDE)
 
     def evaluate(self, inputs: Tensor, continuous: Tensor, most: int | None = None) -> list[Outputs]:
         """What each critic predicts, or the first `most` of them."""

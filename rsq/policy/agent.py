@@ -100,6 +100,7 @@ class Agent(nn.Module):
         self.weighs_risk = isinstance(loss, Penalised) and heads > VIOLATION
         self.weighted = self.weighs_risk and network.weighted
         self.feedback = self._feedback() if senses.cost_feedback else None
+        self.of_excess = senses.cost_feedback or (isinstance(loss, Penalised) and loss.counts_failures)
         self.baseline = Baseline(baseline, spaces.actions) if baseline else None
         weight_inputs = violation_costs if self.weighted else 0
         self.input_size = weight_inputs + sum(each.size for each in (self.inputs, self.feedback, self.baseline) if each)
@@ -199,7 +200,7 @@ class Agent(nn.Module):
     def predicted(self, outputs: Outputs, discrete: Tensor) -> Tensor:
         """The quantiles [batch, heads, quantiles] of one `discrete` action [batch] in each row."""
         atoms = outputs.of(discrete)
-        if not (self.feedback and isinstance(self.loss, Penalised)):
+        if not (self.of_excess and isinstance(self.loss, Penalised)):
             return atoms
         return torch.cat([atoms[:, :VIOLATION], self.loss.link(atoms[:, VIOLATION:])], 1)
 
@@ -214,7 +215,7 @@ class Agent(nn.Module):
         return scores if masks is None else scores.masked_fill(~masks, torch.inf)
 
     def _values(self, outputs: Outputs) -> Values:
-        return Values(outputs.means, outputs.quantiles, self.bounds[:, 0], of_excess=bool(self.feedback))
+        return Values(outputs.means, outputs.quantiles, self.bounds[:, 0], self.of_excess)
 
     def choose(self, outputs: Outputs, weights: Tensor, masks: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The best discrete action [batch] that `masks` allow, and its risks [batch, constraints] or NaN."""

@@ -79,6 +79,8 @@ class Train(Options):
     """A run folder whose network and risk weight this run starts from."""
     baseline: str | None = None
     """Your own controller, as module:name. Learning starts from it, and the run ships it unless it has done better."""
+    cloning: float = Field(default=0.0, ge=0)
+    """With a `baseline`: the first weight of an actor's squared distance from it, which curbs a critic's errors."""
     device: str = Field(default="cpu", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
     """Where the network learns: cpu, cuda, cuda:N, mps or auto."""
     threads: int = Field(default=2, ge=1, le=256)

@@ -94,14 +94,17 @@ class Learner(LightningModule):
 
     def _predict(self, outputs: Any, batch: Batch) -> Prediction:
         taken = self.agent.predicted(outputs, batch.action)
-        return OnDemand(outputs, taken, batch.target, batch.violation_cost, self.risk_weight, bool(self.agent.feedback))
+        return OnDemand(outputs, taken, batch.target, batch.violation_cost, self.risk_weight, self.agent.of_excess)
 
     def _actor_loss(self, network: ActorCritic, batch: Batch) -> Tensor:
         """The score of the actor's action, scaled so that every risk weight has a like gradient."""
         unsquashed = network.unsquashed(batch.inputs)
+        action = unsquashed.tanh()
         with acting(network.critics[0]):
-            (outputs,) = network.evaluate(batch.inputs, unsquashed.tanh(), 1)
+            (outputs,) = network.evaluate(batch.inputs, action, 1)
         scores = self.agent.scores(outputs, batch.weight, batch.mask).amin(-1)
+        if network.suggested:  # behaviour cloning, as in TD3+BC
+            scores = scores + self.cloning * (action - network.suggestion(batch.inputs)).square().sum(-1)
         if self.agent.weighs_risk:
             scores = scores / (1 + batch.weight.sum(-1))
         return scores.mean() + SATURATION * (unsquashed.abs() - SATURATED).relu().square().mean()
@@ -123,6 +126,7 @@ class Learner(LightningModule):
     def on_train_batch_start(self, sample: TensorDict, *_: Any) -> None:
         self.risk_weight = float(self.agent.weight.mean())
         self.epsilon = self.schedule.epsilon()
+        self.cloning = self.schedule.cloning()
         if self.options.weight_decay:
             self._decay_weights(len(sample) // self.options.batch)
 

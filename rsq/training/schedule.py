@@ -11,6 +11,7 @@ FRAMES_PER_ENV = 2000  # no more environments than can each play a few episodes
 FRAMES_PER_LANE = 500  # with `train.lanes`, fewer will do: each message to a worker should carry several steps
 FINAL_RATE, FINAL_NOISE = 0.02, 0.3  # as shares of the first
 FOLLOWING = 0.1  # of training
+CLONING_FRAMES = 50_000  # from which on behaviour cloning fades
 
 
 class Schedule:
@@ -72,6 +73,10 @@ class Schedule:
     def follows(self) -> bool:
         """Whether the critics are still learning what the baseline earns. Meanwhile it acts, and any actor waits."""
         return bool(self._train.baseline) and self.progress < FOLLOWING
+
+    def cloning(self) -> float:
+        """The baseline is a prior, which counts for less as the frames grow."""
+        return self._train.cloning / max(1, self.frames / CLONING_FRAMES)
 
     def multistep(self) -> int:
         return self._train.multistep if self.progress < self._train.multistep_until else 1
