@@ -158,6 +158,23 @@ def test_an_environment_that_ignores_its_seed_is_played_on_one_instance(name):
     assert found["copies"] == 1 and len(set(found["cost"])) == (1 if name == "DrawnOnce" else len(SEEDS))
 
 
+class Sampling(Chancy):
+    """Its reset draws an action that changes nothing, as highway-env's does."""
+
+    def __init__(self, space_seed):
+        super().__init__()
+        self.action_space = gym.spaces.Discrete(2, seed=space_seed)
+
+    def reset(self, *, seed=None, options=None):
+        self.action_space.sample()
+        return super().reset(seed=seed)
+
+
+@pytest.mark.parametrize(("seed", "copies"), [(None, 4), (3, 1)])
+def test_a_spaces_generator_carries_over_only_if_it_was_seeded(seed, copies):
+    assert played(lambda: Sampling(seed))["copies"] == copies
+
+
 def test_the_global_generators_follow_each_episodes_seed():
     found = played(habits.GlobalGenerators)
     assert found["copies"] == 4 and len(set(found["cost"])) == len(SEEDS)

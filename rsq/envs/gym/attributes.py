@@ -182,6 +182,8 @@ def _contents(value: Any) -> Any:
         return [value.numpy(force=True)]
     if is_a(value, "MjData"):  # the rest is derived from these, or is scratch memory and timings
         return [getattr(value, name) for name in MUJOCO_STATE.split()]
+    if isinstance(value, gymnasium.Space):
+        return [{name: each for name, each in vars(value).items() if not _is_unseeded(each)}]
     if isinstance(value, gymnasium.Env | EzPickle):
         return [{name: each for name, each in _attributes(value).items() if not _is_bookkeeping(value, name, each)}]
     with warnings.catch_warnings(action="ignore"):
@@ -189,6 +191,14 @@ def _contents(value: Any) -> Any:
     if isinstance(reduced, str):  # the name of a global
         return [reduced]
     return [list(each) if isinstance(each, Iterator) else each for each in reduced[1:5]]
+
+
+def _is_unseeded(generator: Any) -> bool:
+    """Whether a space's generator is yet to be made, or has the system's entropy. Neither ties episodes together."""
+    if not isinstance(generator, np.random.Generator):
+        return generator is None
+    entropy = getattr(generator.bit_generator.seed_seq, "entropy", 0)
+    return isinstance(entropy, int) and entropy >= 2**64
 
 
 def _captured(function: FunctionType) -> Iterator[Any]:
