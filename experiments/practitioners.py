@@ -21,12 +21,15 @@ QUIET = ["train.threads=1", "train.checkpoint_seconds=9999", "wandb.mode=disable
 
 def plants(out: Path, figures: Path) -> str:
     names = ["plants:Stockroom", "plants:Battery", "plants:Reactor"]
-    return _table(out, names, list(WAYS), "seed=321,322,323", frames=200_000, episodes=1000)
+    compared = _table(out, names, list(WAYS), "seed=321,322,323", frames=200_000, episodes=1000)
+    chance = ["env.id=plants:Reactor", "loss.name=chance", "loss.budget=0.01", "seed=322,323,324"]
+    cell = _cell(out / "Reactor" / "chance", [*chance, "train.frames=200000", "eval.episodes=1000"])
+    return f"{compared}\n\nThe reactor, with a violation in at most 1% of episodes: {cell}"
 
 
 def published(out: Path, figures: Path) -> str:
     names = ["published:SupplyChain", "published:Tanks", "published:Motor"]
-    return _table(out, names, list(WAYS)[2:], "seed=321", frames=60_000, episodes=100)
+    return _table(out, names, list(WAYS)[1:], "seed=321", frames=60_000, episodes=100)
 
 
 def _table(out: Path, names: list[str], ways: list[str], seeds: str, frames: int, episodes: int) -> str:

@@ -7,4 +7,3 @@ train:
   learning_rate: 1e-3
   gamma: 0.99
   centre: true
-  focus: 0 # the weight that suits the budget falls as the policy settles, faster than a focus could follow
