@@ -42,7 +42,7 @@ def optimum(openings):
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     return rsq.fit(
-        "rho095", [*SMALL, "env.cost_feedback=true", "train.frames=8000"], tmp_path_factory.mktemp("feedback")
+        "rho095", [*SMALL, "env.cost_feedback=true", "train.frames=14000"], tmp_path_factory.mktemp("feedback")
     )
 
 

@@ -24,7 +24,7 @@ WITHIN_FORMAT_4 = {  # in `train`
 }
 BEFORE_FORMAT_5: dict[str, dict[str, Any]] = {
     "env": {"independent": False, "cost_feedback": False},
-    "train": {"centre": False, "baseline": None},
+    "train": {"centre": False, "baseline": None, "cloning": 0.0},
 }
 
 
