@@ -86,6 +86,24 @@ def run(tmp_path_factory):
     return Run(rsq.fit("rho095", options, tmp_path_factory.mktemp("toll"), env="habits:Toll"))
 
 
+class Laden(Toll):
+    def __init__(self, toll=0.5, load="table"):
+        super().__init__(toll)
+        self.load = {"table": np.zeros(100_000), "lock": threading.Lock(), "nothing": None}[load]
+
+
+@pytest.mark.parametrize(
+    ("load", "given", "copies"),
+    [("nothing", [], 256), ("nothing", ["env.count=32"], 32), ("table", [], 32), ("lock", [], 32)],
+)
+def test_only_a_light_environment_without_a_limit_is_scored_on_more_copies(load, given, copies):
+    env = functools.partial(Laden, load=load)
+    options = [each for each in TINY if not each.startswith(("env.count", "eval."))]
+    run = rsq.fit("qr", [*options, *given, "train.frames=40", "eval.episodes=0"], "run", env=env)
+    played = rsq.evaluate(run, env=env, episodes=60).get("played")
+    assert (played["copies"] if played else Run(run).settings()["env"]["count"]) == copies
+
+
 # Objects
 
 

@@ -48,9 +48,10 @@ def test_the_tutorial_as_it_is_written(command, frames):
             result = command(*shlex.split(line)[1:])
             assert result.code == 0, result.err
             printed.append(result.out)
-    scored, _, frontier, compared, stressed, _ = printed
+    scored, _, frontier, compared, rule_stressed, stressed, _ = printed
     assert "Budget 6: kept" in scored and "shop:fill_to_three" in frontier and "shop:fill_to_three" in compared
-    assert re.search("interest=0.7 .* broken", stressed) and (frames == 1000 or re.search("=0.45 .* kept", stressed))
+    assert re.search("interest=0.7 .* broken", rule_stressed)
+    assert frames == 1000 or (re.search("=0.45 .* kept", stressed) and "broken" not in stressed)
     contest = Run("runs/shop").info()["baseline"]
     assert contest[contest["shipped"]]["return"] > (17 if frames == 1000 else 19.5)
 

@@ -109,6 +109,15 @@ class Actions:
 
     def command(self, discrete: int, continuous: NDArray[Any] | None = None) -> Any:
         """What `env.step` takes: an int for Discrete, a new array for other spaces, and dicts and tuples of those."""
+        return self._numbers[discrete] if self._numbers else self._built(discrete, continuous)
+
+    @cached_property
+    def _numbers(self) -> list[int]:
+        """Every command, if each is an int."""
+        is_discrete = not self.dimensions and isinstance(self._built(0), int)
+        return [self._built(discrete) for discrete in range(len(self))] if is_discrete else []
+
+    def _built(self, discrete: int, continuous: NDArray[Any] | None = None) -> Any:
         arrays = []
         for part, columns in zip(self.parts, self.columns, strict=True):
             if part.free:

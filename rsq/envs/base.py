@@ -44,7 +44,7 @@ class Step(NamedTuple):
         """[count, constraints]: the costs of several `keys`, or else the one cost."""
         import numpy as np
 
-        return np.stack([self.costs[key] for key in keys] or [self.cost], -1)
+        return np.array([self.costs[key] for key in keys] or [self.cost]).T
 
 
 class Batch(Protocol):
@@ -184,6 +184,10 @@ class Environment(Options):
 
     def own_worst_cost(self) -> float | None:
         return None
+
+    def most_copies(self) -> int:
+        """Those that an evaluation may play side by side."""
+        return self.count
 
     def time_limit(self) -> int | None:
         """The most steps of an episode, if it is known and an episode may be left before its end."""

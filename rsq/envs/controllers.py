@@ -91,6 +91,9 @@ class Controllers:
                 ) from error
         return actions
 
+    def act_in(self, batch: Batch, rows: Integers, costs: NDArray[Any]) -> NDArray[np.float64]:
+        return self.act(rows, batch.observations, batch.masks if batch.masked else None, costs)
+
     def _told(self, mask: NDArray[Any] | None, costs: NDArray[Any]) -> dict[str, Any]:
         told: dict[str, Any] = {}
         if "mask" in self.controller.takes:
@@ -115,8 +118,7 @@ class Controlled:
         self.controllers.reset(rows)
 
     def act(self, rows: Integers, episodes: Any = None) -> tuple[Any, Any]:
-        masks = self.batch.masks if self.batch.masked else None
-        actions = self.controllers.act(rows, self.batch.observations, masks, self.costs)
+        actions = self.controllers.act_in(self.batch, rows, self.costs)
         return actions[:, 0].astype(int), actions[:, 1:]
 
     def note(self, step: Step) -> None:

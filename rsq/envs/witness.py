@@ -55,8 +55,8 @@ class Witness(Wrapper):
         self._frames += step.frames
         for key, cost in (step.costs or {SOLE: step.cost}).items():
             self._totals[key] = self._totals.get(key, 0) + cost
-        largest = {key: float(total.max()) for key, total in self._totals.items()}
-        self.extremes.note(largest, int(self._frames.max()))
+        largest = {key: float(total[total.argmax()]) for key, total in self._totals.items()}  # `max` is far slower
+        self.extremes.note(largest, int(self._frames[self._frames.argmax()]))
         for key, worst in exceeded(largest, self.env.most_cost()).items():
             raise WorstCostPassed(
                 f"In {self.env.id}, the episode with seed {self._seeds[self._totals[key].argmax()]} reached a cost of "
@@ -77,11 +77,11 @@ class Witness(Wrapper):
             self._traces = None
 
     def _trace(self, traces: dict[int, Trace], step: Step) -> None:
-        outcomes = np.stack([step.reward, step.cost], -1)
-        for row in np.flatnonzero(step.frames).tolist():
-            seed = int(self._seeds[row])
-            start, whole = traces.get(seed, (0, 0))
-            traces[seed] = Trace(start, zlib.crc32(outcomes[row], zlib.crc32(self.observations[row], whole)))
+        seen = np.concatenate([self.observations, step.reward[:, None], step.cost[:, None]], 1)
+        for seed, frames, own in zip(self._seeds.tolist(), step.frames.tolist(), seen, strict=True):
+            if frames:
+                start, whole = traces.get(seed, (0, 0))
+                traces[seed] = Trace(start, zlib.crc32(own, whole))
 
     def state_dict(self) -> dict[str, Any]:
         totals = {key: total.tolist() for key, total in self._totals.items()}

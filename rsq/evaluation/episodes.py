@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsq.envs.base import IDLE, Batch
+from rsq.envs.base import IDLE, Batch, Step
 from rsq.envs.counts import counts
 from rsq.evaluation.drivers import Driver
 from rsq.verdict import keyed
@@ -39,6 +39,8 @@ def play(
     episodes = dict(zip(names, totals, strict=True))
     num_envs = len(batch.observations)
     playing = np.full(num_envs, -1)  # the episode in each environment
+    sums = np.zeros((len(names), num_envs))
+    frames = sums[names.index("frames")]
     started = 0
     while started < len(seeds) or (playing >= 0).any():
         # Start episodes in the environments that are free.
@@ -46,28 +48,40 @@ def play(
         if len(free):
             playing[free] = started + np.arange(len(free))
             started += len(free)
+            sums[:, free] = 0
             batch.reset(free, seeds[playing[free]])
             driver.reset(free)
 
-        # Decide in those that are playing.
+        # Play until one of them is over.
         rows = np.flatnonzero(playing >= 0)
-        discrete = np.full(num_envs, IDLE)
-        discrete[rows], chosen = driver.act(rows, playing[rows])
-        continuous = np.zeros((num_envs, chosen.shape[1]), chosen.dtype)
-        continuous[rows] = chosen
-
-        # Step, and add to their totals.
-        step = batch.step(discrete, continuous)
-        driver.note(step)
-        # The n-th frame's cost counts towards its own cost-to-go and each earlier frame's: 1 + γ + ... + γⁿ⁻¹ times.
-        middle = episodes["frames"][playing] + (step.frames + 1) / 2  # of the frames that the action was held for
-        owed = -step.reward * (1 - GAMMA**middle) / (1 - GAMMA)
-        costs = (step.costs[key] for key in keys)
-        sums = np.stack([step.reward, step.cost, *step.counts.values(), step.frames, owed, *costs])
-        totals[:, playing[rows]] += sums[:, rows]
-        if most_steps:
-            playing[episodes["frames"][playing] >= most_steps] = -1
-        playing[step.terminated | step.truncated] = -1
-        tick(started - int((playing >= 0).sum()))
+        numbers = playing[rows]
+        ended = rows[:0]
+        while not len(ended):
+            step = _decide_and_step(driver, batch, rows, numbers)
+            costs = (step.costs[key] for key in keys)
+            sums += [step.reward, step.cost, *step.counts.values(), step.frames, _owed(step, frames), *costs]
+            is_over = step.terminated | step.truncated
+            ended = rows[(is_over | (frames >= most_steps) if most_steps else is_over)[rows]]
+            tick(started - len(rows) + len(ended))
+        totals[:, playing[ended]] = sums[:, ended]
+        playing[ended] = -1
     whole = {name: episodes[name].astype(int) for name in (*counts(), "frames")}
     return {"seed": seeds, **episodes, **whole, "cost_to_go": episodes["cost_to_go"] / episodes["frames"]}
+
+
+def _decide_and_step(driver: Driver, batch: Batch, rows: NDArray[Any], numbers: NDArray[Any]) -> Step:
+    """In the `rows` where the episodes of these `numbers` are playing. The others stay idle."""
+    discrete, continuous = driver.act(rows, numbers)
+    if len(rows) < (num_envs := len(batch.observations)):
+        chosen = discrete, continuous
+        discrete = np.full(num_envs, IDLE)
+        continuous = np.zeros((num_envs, continuous.shape[1]), continuous.dtype)
+        discrete[rows], continuous[rows] = chosen
+    driver.note(step := batch.step(discrete, continuous))
+    return step
+
+
+def _owed(step: Step, before: NDArray[Any]) -> NDArray[Any]:
+    """The n-th frame's cost counts towards its own cost-to-go and each earlier frame's: 1 + γ + ... + γⁿ⁻¹ times."""
+    middle = before + (step.frames + 1) / 2  # of the frames that the action was held for
+    return -step.reward * (1 - GAMMA**middle) / (1 - GAMMA)

@@ -82,6 +82,8 @@ def place_of(
             raise InputError(f"reset_options: {options.id} takes none.")
         return Place(options)
     options = options.holding(objects).keeping_secrets()
+    if run.left_open("env.count"):
+        options.model_fields_set.discard("count")
     if is_the_runs and not trust and ":" in env and not is_harmless(options.source()):
         raise InputError(
             f"{run.path} names {env!r}, and calling it would run code with the run's arguments. If you trust it, "
@@ -169,7 +171,7 @@ def places_to_score(training: Environment, protocol: Eval, spaces: Spaces) -> li
 @contextlib.contextmanager
 def batch_for(spaces: Spaces | None, env: Environment, episodes: int, threads: int = 1) -> Iterator[Witness]:
     """Enough copies of `env` for `episodes`, checked to have a policy's `spaces`."""
-    with contextlib.closing(env.make(min(env.count, episodes), threads)) as batch:
+    with contextlib.closing(env.make(min(env.most_copies(), episodes), threads)) as batch:
         if spaces and not spaces.matches(batch.spaces):
             raise InputError(f"The policy is for {spaces}, but {env.id} has {batch.spaces}.")
         yield Witness(batch, env)

@@ -73,7 +73,7 @@ class Scorer:
             trained = set(evidence.data["starts"] if evidence else ())
             facts, provisos = audit.findings(traces, trained) if audit else ({}, [])
             facts |= env.facts(batch.batch)
-            if seconds:
+            if seconds or len(batch.observations) > env.count:
                 facts["played"] = {"copies": len(batch.observations), "rounds": series.rounds}
             scored = score(series.episodes, judge(), replace(played, **facts), provisos, env.counted)
         return evidence.weighed(scored) if evidence else scored

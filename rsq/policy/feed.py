@@ -34,8 +34,7 @@ class Feed:
 
     def consult(self, rows: Integers) -> None:
         if self._baseline:
-            masks = self.batch.masks if self.batch.masked else None
-            self.suggestions[rows] = self._baseline.act(rows, self.batch.observations, masks, self.costs)
+            self.suggestions[rows] = self._baseline.act_in(self.batch, rows, self.costs)
 
     def signals(self, rows: Any) -> Signals:
         batch = self.batch

@@ -52,7 +52,7 @@ class Stepping(nn.Module):
         return [each.numpy() for each in self([torch.from_numpy(arrays[name]) for name in self.names])]
 
     def _open(self) -> None:
-        self.session = session_of(self.model) if self.model else None
+        self.session = session_of(self.model, batch=1) if self.model else None
         self.used = [each.name for each in self.session.get_inputs()] if self.session else []
 
     def __getstate__(self) -> dict[str, Any]:

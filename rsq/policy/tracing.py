@@ -62,13 +62,18 @@ class _NoBranches(torch.overrides.TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-def session_of(model: bytes, simplified_to: str = "") -> Any:
-    """On one core. Its optimiser folds constants and merges repeats, and at this level keeps to standard operators."""
+def session_of(model: bytes, simplified_to: str = "", batch: int | None = None) -> Any:
+    """On one core. Its optimiser folds constants and merges repeats, and at this level keeps to standard operators.
+
+    With a `batch` of a fixed size, it folds the arithmetic of shapes too.
+    """
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
     options.optimized_model_filepath = simplified_to
+    if batch:
+        options.add_free_dimension_override_by_name("batch", batch)
     options.intra_op_num_threads = 1
     options.log_severity_level = 4  # a failure is raised, and need not be printed too
     return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])

@@ -55,7 +55,7 @@ def kde(atoms: Tensor, beta: float, factor: float, fixed: float) -> Tensor:
     mass = _mass(gap, tail)
     excess = (beyond + gap.relu()).sum(-1, keepdim=True)
     step = _newton_step(mass, (beyond + distance * tail).sum(-1, keepdim=True), wanted).clamp(-1, 1)
-    return (origin + width * (root + (excess - 0.5 * step * (mass - wanted)) / wanted)).squeeze(-1)
+    return (origin + width * (root + (excess - 0.5 * step * (mass - wanted)) / wanted))[..., 0]
 
 
 def _tail(count: int, beta: float) -> tuple[int, float]:

@@ -178,6 +178,10 @@ class Run:
             return {key: value for key, value in values.items() if key.startswith(LEARNER) and key not in OF_A_RUN}
         return {key: value for key, value in values.items() if key not in given and key.count(".") == 1}
 
+    def left_open(self, key: str) -> bool:
+        """Whether the run is known not to have been given `key`."""
+        return isinstance(given := self.info().get("given"), list) and key not in given
+
     def check_trainable(self, recipe: Recipe, resume: bool) -> None:
         """Refuse to train `recipe` here if that would overwrite or mix anything."""
         if not self.exists():

@@ -139,6 +139,9 @@ class Gym(Environment):
             return self._opening.batch(count)
         return Opening(self.with_extremes(Extremes()).model_copy(update={"count": count})).batch(count, last=True)
 
+    def most_copies(self) -> int:
+        return self._opening.most if self._opening else self.count
+
     def time_limit(self) -> int | None:
         return self._opening.time_limit if self._opening else None
 

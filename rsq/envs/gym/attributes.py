@@ -51,6 +51,11 @@ class State:
     """They belong to a library's wrapper."""
     hidden: bool = False
     """Whether some parts are out of sight, as in other processes."""
+    size: int = 0
+    """About the bytes that were read."""
+
+    def is_plain_within(self, size: int) -> bool:
+        return self.size <= size and not (self.opaque or self.hidden)
 
     def differences(self, other: "State") -> set[str]:
         return {name for name, _ in self.checksums.items() ^ other.checksums.items()}
@@ -79,6 +84,7 @@ def state_of(env: Any, generators: Mapping[str, Any]) -> State:
             reader = _Reader(parts)
             path = f"{owner}.{name}"
             state.checksums[path] = reader.checksum(value)
+            state.size += reader.size
             if _is_bookkeeping(part, name, value):
                 state.bookkeeping.add(path)
                 continue
@@ -134,11 +140,14 @@ class _Reader:
     def __init__(self, parts: list[Any]) -> None:
         self.open = {id(each) for each in parts}
         self.left = MOST_OBJECTS
+        self.size = 0
         self.found_generator = self.found_opaque = self.found_iterator = False
 
     def checksum(self, value: Any) -> int:
         if type(value) in ATOMS:
-            return zlib.crc32(value if type(value) is bytes else repr(value).encode(errors="replace"))
+            data = value if type(value) is bytes else repr(value).encode(errors="replace")
+            self.size += len(data)
+            return zlib.crc32(data)
         if id(value) in self.open:
             return 0
         self.left -= 1
@@ -157,7 +166,7 @@ class _Reader:
 
     def _of_object(self, value: Any) -> int:
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-            return zlib.crc32(value.tobytes())
+            return self.checksum(value.tobytes())
         if type(value) in (list, tuple) and set(map(type, value)) <= ATOMS:
             return self.checksum(repr(value))
         checksums = [self.checksum(each) for each in _contents(value)]
@@ -183,7 +192,7 @@ def _contents(value: Any) -> Any:
     if is_a(value, "MjData"):  # the rest is derived from these, or is scratch memory and timings
         return [getattr(value, name) for name in MUJOCO_STATE.split()]
     if isinstance(value, gymnasium.Space):
-        return [{name: each for name, each in vars(value).items() if not _is_unseeded(each)}]
+        return [{name: each for name, each in vars(value).items() if not (each is None or _is_unseeded(each))}]
     if isinstance(value, gymnasium.Env | EzPickle):
         return [{name: each for name, each in _attributes(value).items() if not _is_bookkeeping(value, name, each)}]
     with warnings.catch_warnings(action="ignore"):
@@ -194,10 +203,8 @@ def _contents(value: Any) -> Any:
 
 
 def _is_unseeded(generator: Any) -> bool:
-    """Whether a space's generator is yet to be made, or has the system's entropy. Neither ties episodes together."""
-    if not isinstance(generator, np.random.Generator):
-        return generator is None
-    entropy = getattr(generator.bit_generator.seed_seq, "entropy", 0)
+    """Whether it has the system's entropy, and so ties no episodes together. A space's is None until its first draw."""
+    entropy = isinstance(generator, np.random.Generator) and getattr(generator.bit_generator.seed_seq, "entropy", 0)
     return isinstance(entropy, int) and entropy >= 2**64
 
 

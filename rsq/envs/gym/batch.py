@@ -61,8 +61,6 @@ class GymBatch(Generic[Members]):
         self.envs, self.env_id, self.action_repeat, self.keys = envs, env_id, action_repeat, keys
         self.spaces = Spaces.of(envs[0].observation_space, actions)
         self.observations = np.zeros((len(envs), self.spaces.observation_size), self.spaces.dtype)
-        is_discrete = not actions.dimensions and isinstance(actions.command(0), int)
-        self._numbers = [actions.command(discrete) for discrete in range(len(actions))] if is_discrete else []
         self.masks = np.ones((len(envs), len(actions)), bool) if envs[0].may_mask and len(actions) > 1 else None
         self.masked = False
         self.frames = 0
@@ -84,23 +82,18 @@ class GymBatch(Generic[Members]):
     def step(self, discrete: NDArray[Any], continuous: NDArray[Any] | None = None) -> Step:
         run = self._pool.map if self._pool else map
         counted = self.envs[0].counted
-        rows = np.flatnonzero(np.asarray(discrete) != IDLE).tolist()
-        outcomes = np.zeros((len(discrete), 5 + len(counted) + len(self.keys)))
-        if rows:
-            commands = self._commands(rows, discrete, continuous)
+        chosen = np.asarray(discrete).tolist()
+        outcomes = np.zeros((len(chosen), 5 + len(counted) + len(self.keys)))
+        if rows := [row for row, each in enumerate(chosen) if each != IDLE]:
+            command = self.spaces.actions.command
+            commands = [command(chosen[row], None if continuous is None else continuous[row]) for row in rows]
             with self._turn():
                 outcomes[rows] = list(run(self._hold, rows, commands))
         reward, cost, *sums, frames, terminated, truncated = outcomes.T
-        self.frames += int(frames.sum())
+        self.frames += int(sum(frames.tolist()))
         counts = dict(zip(counted, sums, strict=False))
         costs = dict(zip(self.keys, sums[len(counted) :], strict=True))
         return Step(reward, cost, frames, terminated > 0, truncated > 0, counts, costs=costs)
-
-    def _commands(self, rows: list[int], discrete: NDArray[Any], continuous: NDArray[Any] | None) -> list[Any]:
-        if self._numbers:
-            return [self._numbers[each] for each in np.take(discrete, rows).tolist()]
-        command = self.spaces.actions.command
-        return [command(discrete[row], None if continuous is None else continuous[row]) for row in rows]
 
     def _hold(self, row: int, command: Any) -> Sequence[float]:
         try:

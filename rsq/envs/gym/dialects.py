@@ -40,9 +40,9 @@ class Dialect(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> Any:
         result: Any = self.env.step(action)
-        values = len(result) if isinstance(result, tuple | list) else 0
+        values = len(result) if isinstance(result, (tuple, list)) else 0
         self._values = self._values or values
-        if values != self._values or not 4 <= values <= 6 or not isinstance(result[-1], dict | Mapping):
+        if values != self._values or not 4 <= values <= 6 or not isinstance(result[-1], (dict, Mapping)):
             raise InputError(STEP)
         if values == 4:
             observation, reward, done, info = result

@@ -16,11 +16,14 @@ from rsq.system.leniency import lenient
 if TYPE_CHECKING:
     from rsq.envs.gym import Gym
 
+CROWD = 256  # copies. A policy takes little longer to decide for them than for one
+
 
 class Opening:
     """Building it tries the environment out, and says so if it must play fewer copies than were asked for.
 
-    `carry_over` is what that showed.
+    `carry_over` is what that showed. A fit plays `count` copies. An evaluation plays the `most`, which is more if they
+    are light and the user has set no limit.
     """
 
     def __init__(self, options: "Gym") -> None:
@@ -35,6 +38,7 @@ class Opening:
             found = self.supply.examine()
             options.extremes.note(found.extremes.largest, found.extremes.longest)
             self.count = min(options.count, found.copies)
+            self.most = CROWD if found.light and "count" not in options.model_fields_set else self.count
             self.carry_over = found.carry_over
             self.time_limit = found.time_limit if self.count > 1 else None  # a sole instance ends every episode
             if self.count == 1 and self.supply is not local:
@@ -51,7 +55,7 @@ class Opening:
         with contextlib.ExitStack() as stack:
             if last:
                 stack.callback(self.close)
-            batch = self.supply.batch(range(min(count, self.count)))
+            batch = self.supply.batch(range(min(count, self.most)))
             stack.callback(self.supply.release, batch)
             return Lent(batch, self, stack.pop_all().close)
 

@@ -1,5 +1,6 @@
 """An environment's stack of wrappers, and what rsq reads from it: time limits, masks and running statistics."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, NoReturn
 
@@ -48,7 +49,12 @@ class Adapter(gymnasium.Env[Any, Any]):
 
 def is_a(thing: Any, word: str) -> bool:
     """Whether the name of one of its classes holds `word`, which tells another library's without importing it."""
-    return any(word in each.__name__ for each in type(thing).__mro__)
+    return _is_named(type(thing), word)
+
+
+@functools.lru_cache(1024)  # every reset asks
+def _is_named(kind: Any, word: str) -> bool:
+    return any(word in each.__name__ for each in kind.__mro__)
 
 
 def layers(env: Any) -> Iterator[Any]:

@@ -21,6 +21,7 @@ from rsq.envs.seeds import REFERENCE_SEEDS
 from rsq.errors import InputError
 
 WINDOW, LONGEST = 1000, 10_000  # steps, where nothing sets a limit: of an endless task, and of one that ends by itself
+SCALARS = float, int, np.floating, np.integer
 ROUNDING = 1e-6  # a cost this little below zero is zero. Float32 rounds a difference of ones by a tenth of it
 
 
@@ -223,7 +224,7 @@ def _allowed(actions: Actions, dtype: np.dtype[Any], flags: bytes) -> Any:
 
 def _number(name: str, value: Any) -> float:
     try:
-        number = float(value if isinstance(value, float | int) else np.asarray(value).item())
+        number = float(value if isinstance(value, SCALARS) else np.asarray(value).item())
     except (TypeError, ValueError):
         raise InputError(f"the {name} must be one number, not {value!r}") from None
     if not math.isfinite(number):

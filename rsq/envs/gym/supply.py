@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 MOST_SUB_ENVS = 256  # in all the copies of a vector environment
 SEARCH_STEPS, SEARCH_SECONDS = 2000, 2
+LIGHT_SECONDS, LIGHT_BYTES = 0.005, 200_000  # of a core to build a copy, and of its attributes
 LOCKSTEP = "its sub-environments cannot be reset apart. A function that builds just one of them is faster."
 
 
@@ -39,6 +41,8 @@ class Examination(NamedTuple):
     horizon: int | None
     time_limit: int | None
     extremes: Extremes
+    light: bool
+    """Whether a copy is quickly built, and holds only a little plain data."""
 
 
 class Supply:
@@ -62,6 +66,8 @@ class Supply:
         self._spare: list[Any] = []
         self._searched = False
         self._limit: int | None = None
+        self._light = False
+        self._build_seconds = math.inf
         if is_object(self.source) and options.kwargs:
             raise InputError(f"env.kwargs cannot change {options.id}, which is built already. Pass its class.")
 
@@ -69,7 +75,10 @@ class Supply:
         copies, reason, carry_over = self._examine()
         extremes = Extremes(self.options.extremes.largest, self.options.extremes.longest)
         rules = self.rules
-        return Examination(copies, reason, carry_over, rules.generators.drawn, rules.horizon, self._limit, extremes)
+        light = self._light and copies == self.options.count
+        return Examination(
+            copies, reason, carry_over, rules.generators.drawn, rules.horizon, self._limit, extremes, light
+        )
 
     def adopt(self, found: Examination) -> None:
         """Take over what an examination found, perhaps in another process."""
@@ -100,6 +109,7 @@ class Supply:
             carry_over = rehearse(Witness(pair, self.options), pair.inspect)
             self.rules.generators.watching = False
             self._limit = pair.envs[1].clock.limit
+            self._light = self._build_seconds < LIGHT_SECONDS and pair.inspect(1).is_plain_within(LIGHT_BYTES)
             if not (self.rules.horizon or self._limit):
                 self._find_horizon(pair)
         if carry_over:
@@ -183,7 +193,9 @@ class Supply:
         generators = self.rules.generators
         with self._building(row > 1 and self.options.processes == 1), generators.apart_from_the_learner():
             generators.seed(row)  # a constructor may draw from them
+            started = time.thread_time()
             env = adapted(self.source if is_object(self.source) else self.source(**arguments), self.options.cost_keys)
+            self._build_seconds = min(self._build_seconds, time.thread_time() - started)
             drop_error_filters()
             check_wrappers(env)
         return env
