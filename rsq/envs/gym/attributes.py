@@ -204,7 +204,9 @@ def _contents(value: Any) -> Any:
 
 def _is_unseeded(generator: Any) -> bool:
     """Whether it has the system's entropy, and so ties no episodes together. A space's is None until its first draw."""
-    entropy = isinstance(generator, np.random.Generator) and getattr(generator.bit_generator.seed_seq, "entropy", 0)
+    if not isinstance(generator, np.random.Generator):
+        return False
+    entropy = getattr(generator.bit_generator.seed_seq, "entropy", 0)
     return isinstance(entropy, int) and entropy >= 2**64
 
 

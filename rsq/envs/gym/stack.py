@@ -49,7 +49,8 @@ class Adapter(gymnasium.Env[Any, Any]):
 
 def is_a(thing: Any, word: str) -> bool:
     """Whether the name of one of its classes holds `word`, which tells another library's without importing it."""
-    return _is_named(type(thing), word)
+    kind: Any = type(thing)
+    return _is_named(kind, word)
 
 
 @functools.lru_cache(1024)  # every reset asks
