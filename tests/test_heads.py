@@ -6,6 +6,7 @@ import torch
 from rsq.goal.arena.batch import ArenaBatch
 from rsq.losses import Prediction
 from rsq.policy.agent import Agent, Senses
+from rsq.policy.network import SHARPNESS
 from rsq.recipe import load_recipe
 from rsq.training.prediction import OnDemand
 
@@ -56,3 +57,17 @@ def test_each_part_of_the_outputs_is_that_of_the_whole_layer(network):
     parts = outputs.means(0), outputs.quantiles(1), asked
     torch.testing.assert_close(parts, (every[:, 0].mean(-1), every[:, 1], every), rtol=0, atol=1e-4)
     assert asked.requires_grad
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+def test_positive_violations_are_a_softplus_of_the_layer_whose_gradient_passes_straight_through(network):
+    agent = agent_of("rho095", [*network, "loss.positive=true"])
+    outputs, action = agent.network(3 * torch.randn(40, 72)), torch.randint(9, (40,))
+    linear = whole(outputs)
+    expected = torch.stack([linear[:, 0], (SHARPNESS * linear[:, 1]).exp().log1p() / SHARPNESS], 1)
+    assert linear[:, 0].min() < 0 and linear[:, 1].min() < 0 <= outputs.quantiles(1).min()
+    parts = outputs.every(), outputs.means(1), outputs.of(action)
+    twins = expected, expected[:, 1].mean(-1), expected[range(40), :, action]
+    torch.testing.assert_close(parts, twins, rtol=0, atol=1e-4)
+    taken = outputs.of(action), linear[range(40), :, action]
+    torch.testing.assert_close(*(torch.autograd.grad(each.sum(), outputs.bias) for each in taken))

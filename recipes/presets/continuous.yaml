@@ -4,6 +4,7 @@ env:
   ramps: false
 loss:
   blend: 0.1
+  positive: true
 network:
   hidden: [256, 256]
   quantiles: 8

@@ -1,6 +1,7 @@
 # A Gymnasium environment whose actions are a list.
 loss:
   anchor: 0.3 # the worst cost is often a rare one
+  positive: true
 network:
   hidden: [128, 128]
 train:

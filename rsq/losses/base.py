@@ -1,7 +1,7 @@
 """The interface of a loss, and the registry of them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from rsq.hints import Tensor
 from rsq.registry import Options, Registry
@@ -48,12 +48,19 @@ class Prediction(NamedTuple):
 class Loss(Options):
     """An algorithm: what the critics predict, their target, the score that ranks actions, and the terms to minimise."""
 
+    counts_failures: ClassVar[bool] = False
+    """Whether the violation heads predict counts, which are then learned as an excess is."""
+
     name: str = ""
     """Which loss trains the network."""
 
     def outputs(self, quantiles: int) -> tuple[int, int]:
         """The network's heads, and its outputs for each head and action."""
         return 1, quantiles
+
+    def is_positive(self, of_excess: bool) -> bool:
+        """Whether a softplus keeps the quantiles of the violation heads above zero."""
+        return False
 
     def target(self, costs: Tensor, discount: Tensor, following: Tensor) -> Tensor:
         """The Bellman target [batch, heads, quantiles], from the `following` quantiles of the next action.

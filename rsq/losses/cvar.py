@@ -32,8 +32,8 @@ class Cvar(Penalised):
             return charged
         return (costs - allowances).where(ends, charged)
 
-    def link(self, atoms: Tensor) -> Tensor:
-        return super().link(atoms) if self.excess == "critic" else atoms
+    def is_positive(self, of_excess: bool) -> bool:
+        return self.excess == "critic" if of_excess else self.positive
 
     def expected_excess(self, values: Values, head: int, estimator: Estimator) -> Tensor:
         if self.excess == "critic":

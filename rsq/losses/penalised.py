@@ -1,6 +1,6 @@
 """Quantile regression plus a penalty on risk. A subclass says what risk is."""
 
-from typing import ClassVar, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
@@ -13,7 +13,6 @@ from rsq.verdict import by_key
 
 MOST_CONSTRAINTS = 16
 PENALISED_ROWS = 128  # of a batch: the penalty needs the risk of every action, and its mean settles long before
-SHARPNESS = 3.0  # of the softplus that keeps an excess positive, for each of the network's units
 
 
 def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
@@ -27,15 +26,14 @@ def risk_penalty(probabilities: Tensor, risks: Tensor, limit: float) -> Tensor:
 class Penalised(Quantile):
     """A loss that weighs the risk of violations."""
 
-    counts_failures: ClassVar[bool] = False
-    """Whether `charge` turns violations into counts, which are then learned as an excess is."""
-
     budget: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     """The most risk that an episode's summed cost may carry; or several, by their keys in info: {heat: 1, wear: 5}."""
     weight: float = Field(default=0.3, ge=0)
     """The weight of risk without a budget, and the first to be validated with one. The paper's λ in the batch form."""
     blend: float = Field(default=0.25, ge=0, le=1)
     """With a budget: the least share of the risk, beside the mean, in ranking actions. Alone, a CVaR saturates."""
+    positive: bool = False
+    """Whether violation costs are predicted through a softplus, so that a high weight has less noise to magnify."""
     form: Literal["policy", "batch"] = "policy"
     """Risk per action, which changes the `policy`; or of the `batch`'s stored costs, as published, which cannot."""
     limit: float = Field(default=0.1, ge=0)
@@ -72,16 +70,10 @@ class Penalised(Quantile):
 
     def expected_excess(self, values: Values, head: int, estimator: Estimator) -> Tensor:
         """The risk [batch, actions] where the `values` are `of_excess`."""
-        return _positive(values.means(head))
+        return values.means(head)
 
-    def link(self, atoms: Tensor) -> Tensor:
-        """The outputs [..., quantiles] of heads that predict an excess, moved so that their mean is positive.
-
-        An excess that never comes is then learned to be ever smaller, and is no noise for a high weight to magnify.
-        The gradient passes straight through, as it does in Poisson regression.
-        """
-        mean = atoms.detach().mean(-1, keepdim=True)
-        return atoms + (_positive(mean) - mean)
+    def is_positive(self, of_excess: bool) -> bool:
+        return self.positive or of_excess
 
     def thresholds(self) -> list[float]:
         """For each constraint, the allowance that would spend its whole budget."""
@@ -145,12 +137,6 @@ class Penalised(Quantile):
         predicted = prediction.taken[:, VIOLATION:].mean(-1)
         errors = (prediction.target[:, VIOLATION:].mean(-1) - predicted) / (1 + predicted.detach().relu())
         return loss + errors.square().sum(-1).mean()
-
-
-def _positive(means: Tensor) -> Tensor:
-    from torch.nn.functional import softplus
-
-    return softplus(means, SHARPNESS)
 
 
 def _with_a_gradient(risk: Tensor, atoms: Tensor) -> Tensor:

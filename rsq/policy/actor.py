@@ -12,27 +12,18 @@ INSIDE = 0.98  # a suggestion is drawn in from the bounds, where tanh has no gra
 
 
 class ActorCritic(nn.Module):
-    """Each has a torso of its own from `build`. The actor starts at the middle of every dimension.
+    """The actor has a torso of its own from `build`, and starts at the middle of every dimension.
 
     If it is `residual`, it starts at the action that its last inputs suggest, and learns a correction to that.
     """
 
     def __init__(
-        self,
-        build: Callable[[int], Any],
-        inputs: int,
-        shape: tuple[int, int, int],
-        dueling: bool,
-        dimensions: int,
-        critics: int,
-        residual: bool,
+        self, critics: list[QuantileNetwork], build: Callable[[int], Any], inputs: int, dimensions: int, residual: bool
     ) -> None:
         super().__init__()
-        self.shape = shape
+        self.shape = critics[0].shape
         self.suggested = dimensions if residual else 0
-        self.critics = nn.ModuleList(
-            QuantileNetwork(build, inputs + dimensions, shape, dueling) for _ in range(critics)
-        )
+        self.critics = nn.ModuleList(critics)
         body, width = torso(build, inputs)
         self.actor = nn.Sequential(body, last := nn.Linear(width, dimensions))
         for parameter in last.parameters():

@@ -100,7 +100,7 @@ class Agent(nn.Module):
         self.weighs_risk = isinstance(loss, Penalised) and heads > VIOLATION
         self.weighted = self.weighs_risk and network.weighted
         self.feedback = self._feedback() if senses.cost_feedback else None
-        self.of_excess = senses.cost_feedback or (isinstance(loss, Penalised) and loss.counts_failures)
+        self.of_excess = senses.cost_feedback or loss.counts_failures
         self.baseline = Baseline(baseline, spaces.actions) if baseline else None
         weight_inputs = violation_costs if self.weighted else 0
         self.input_size = weight_inputs + sum(each.size for each in (self.inputs, self.feedback, self.baseline) if each)
@@ -127,11 +127,15 @@ class Agent(nn.Module):
         camera = self.inputs.camera
         images: dict[str, Any] = {"pictures": camera.pictures, "frames": camera.frames} if camera else {}
         torso = functools.partial(options.build, **images)
-        if dimensions := self.spaces.actions.dimensions:
-            return ActorCritic(
-                torso, self.input_size, shape, options.dueling, dimensions, options.critics, bool(self.baseline)
-            )
-        return QuantileNetwork(torso, self.input_size, shape, options.dueling)
+        dimensions = self.spaces.actions.dimensions
+        positive = self.loss.is_positive(self.of_excess)
+        critics = [
+            QuantileNetwork(torso, self.input_size + dimensions, shape, options.dueling, positive)
+            for _ in range(options.critics if dimensions else 1)
+        ]
+        if not dimensions:
+            return critics[0]
+        return ActorCritic(critics, torso, self.input_size, dimensions, bool(self.baseline))
 
     # Its point of the frontier.
 
@@ -196,13 +200,6 @@ class Agent(nn.Module):
         return self.inputs(state["observation"], *more)
 
     # The action rule.
-
-    def predicted(self, outputs: Outputs, discrete: Tensor) -> Tensor:
-        """The quantiles [batch, heads, quantiles] of one `discrete` action [batch] in each row."""
-        atoms = outputs.of(discrete)
-        if not (self.of_excess and isinstance(self.loss, Penalised)):
-            return atoms
-        return torch.cat([atoms[:, :VIOLATION], self.loss.link(atoms[:, VIOLATION:])], 1)
 
     def risks(self, outputs: Outputs) -> list[Tensor]:
         """[batch, actions] for each constraint, if the loss predicts any."""

@@ -12,40 +12,59 @@ from rsq.policy.inputs import width_of
 from rsq.system.jit import kernel
 
 ADVANTAGE = 0.3  # actions differ by far less than states do, so their own weights move more slowly
+SHARPNESS = 5.0  # of the softplus, for each of the network's units
 
 
 class Outputs(NamedTuple):
     """A batch `hidden` [batch, width] before the last layer, whose `shape` is (heads, actions, quantiles).
 
-    That layer is most of the work, so each method computes only the part that it gives.
+    That layer is most of the work, so each method computes only the part that it gives. If they are `positive`, the
+    quantiles of every head but the first, which is the task's, pass through a softplus.
     """
 
     hidden: Tensor
     weight: Tensor
     bias: Tensor
     shape: tuple[int, int, int]
+    positive: bool = False
 
     def means(self, head: int) -> Tensor:
         """[batch, actions]"""
+        if self.positive and head > 0:
+            return self.quantiles(head).mean(-1)
         weight = self.weight.view(*self.shape, -1)[head]
         bias = self.bias.view(self.shape)[head]
         return nn.functional.linear(self.hidden, weight.mean(1), bias.mean(1))
 
     def quantiles(self, head: int) -> Tensor:
         """[batch, actions, quantiles]"""
-        weight = self.weight.view(self.shape[0], -1, self.hidden.shape[1])
-        bias = self.bias.view(self.shape[0], -1)
-        return nn.functional.linear(self.hidden, weight[head], bias[head]).view(-1, *self.shape[1:])
+        linear = self._linear(head)
+        return nn.functional.softplus(linear, SHARPNESS) if self.positive and head > 0 else linear
 
     def every(self) -> Tensor:
         """[batch, heads, actions, quantiles]"""
         return torch.stack([self.quantiles(head) for head in range(self.shape[0])], 1)
 
     def of(self, action: Tensor) -> Tensor:
-        """[batch, heads, quantiles], for one `action` [batch] in each row."""
+        """[batch, heads, quantiles], for one `action` [batch] in each row.
+
+        The gradient passes straight through the softplus, as it does through the link of a Poisson regression.
+        """
         if self.hidden.is_cpu:
-            return _Compiled.apply(*self, action)
-        return self.every()[torch.arange(len(action), device=action.device), :, action]
+            atoms = _Compiled.apply(self.hidden, self.weight, self.bias, self.shape, action)
+        else:
+            every = torch.stack([self._linear(head) for head in range(self.shape[0])], 1)
+            atoms = every[torch.arange(len(action), device=action.device), :, action]
+        if not self.positive:
+            return atoms
+        linked = atoms.detach().clone()
+        linked[:, 1:] = nn.functional.softplus(linked[:, 1:], SHARPNESS)
+        return linked + (atoms - atoms.detach())
+
+    def _linear(self, head: int) -> Tensor:
+        weight = self.weight.view(self.shape[0], -1, self.hidden.shape[1])
+        bias = self.bias.view(self.shape[0], -1)
+        return nn.functional.linear(self.hidden, weight[head], bias[head]).view(-1, *self.shape[1:])
 
 
 def torso(build: Callable[[int], Any], inputs: int) -> tuple[nn.Module, int]:
@@ -56,16 +75,19 @@ def torso(build: Callable[[int], Any], inputs: int) -> tuple[nn.Module, int]:
 
 
 class QuantileNetwork(nn.Module):
-    """Maps inputs [batch, inputs] to `Outputs`. It starts by predicting zero.
+    """Maps inputs [batch, inputs] to `Outputs`. Its last layer starts at zero.
 
     For discrete actions it is the whole network, as in QR-DQN: it proposes nothing, and is its own one critic.
     """
 
-    def __init__(self, build: Callable[[int], Any], inputs: int, shape: tuple[int, int, int], dueling: bool) -> None:
+    def __init__(
+        self, build: Callable[[int], Any], inputs: int, shape: tuple[int, int, int], dueling: bool, positive: bool
+    ) -> None:
         super().__init__()
         self.body, width = torso(build, inputs)
         self.shape = shape
         self.dueling = dueling
+        self.positive = positive
         heads, actions, quantiles = shape
         self.weight = nn.Parameter(torch.zeros(math.prod(self.shape), width))
         self.bias = nn.Parameter(torch.zeros(math.prod(self.shape)))
@@ -77,7 +99,7 @@ class QuantileNetwork(nn.Module):
         weight: Tensor = self.weight
         if self.dueling:  # summed as weights, which are fewer than a batch's outputs
             weight = torch.add(self.state_value, weight.view(*self.shape, -1) + self.advantage, alpha=ADVANTAGE)
-        return Outputs(self.body(inputs), weight, self.bias, self.shape)
+        return Outputs(self.body(inputs), weight, self.bias, self.shape, self.positive)
 
     def propose(self, inputs: Tensor) -> Tensor:
         return inputs[:, :0]

@@ -41,6 +41,8 @@ def upgrade_settings(settings: dict[str, Any]) -> dict[str, Any]:
         settings["train"] = WITHIN_FORMAT_4 | settings["train"]
         if {"hidden", "layer_norm"} <= settings["network"].keys():  # so it derives from the bundled one
             settings["network"] = {"activation": "relu"} | settings["network"]
+        if {"blend", "temperature"} <= settings["loss"].keys():
+            settings["loss"] = {"positive": False} | settings["loss"]
         if settings["loss"].get("name") == "cvar":
             settings["loss"] = {"excess": "critic"} | settings["loss"]
         options = environments.resolve(str(settings["env"].get("id")))[1].model_fields

@@ -93,7 +93,7 @@ class Learner(LightningModule):
             yield from with_targets(own, self.agent, selector, self.target, self.schedule.critics()).split(size)
 
     def _predict(self, outputs: Any, batch: Batch) -> Prediction:
-        taken = self.agent.predicted(outputs, batch.action)
+        taken = outputs.of(batch.action)
         return OnDemand(outputs, taken, batch.target, batch.violation_cost, self.risk_weight, self.agent.of_excess)
 
     def _actor_loss(self, network: ActorCritic, batch: Batch) -> Tensor:
@@ -162,7 +162,7 @@ class Learner(LightningModule):
     @torch.no_grad()
     def _check(self) -> None:
         least, greatest = bounds_of(self.agent, self.device)
-        predicted = self.agent.predicted(self._first_critic(self.latest.continuous), self.latest.action)
+        predicted = self._first_critic(self.latest.continuous).of(self.latest.action)
         outside = (predicted - predicted.clamp(least, greatest)).abs().mean((0, 2))
         if not math.isfinite(sum(self.losses.values())):
             cause = "the loss is not finite"

@@ -41,7 +41,7 @@ def with_targets(columns: dict[str, Tensor], agent: Agent, selector: Any, target
         if selector.shape[1] > 1:
             selecting = evaluated if selector is target else selector.evaluate(inputs, continuous, 1)
             discrete = agent.scores(selecting[0], weights, columns.get("next_mask")).argmin(-1)
-    following, *others = (agent.predicted(each, discrete) for each in evaluated)
+    following, *others = (each.of(discrete) for each in evaluated)
     if others:
         rows = torch.arange(len(inputs), device=inputs.device)
         worst = torch.stack([agent.scores(each, weights)[rows, discrete] for each in evaluated]).argmax(0)
