@@ -360,13 +360,15 @@ def test_an_episode_above_the_worst_cost_withdraws_the_verdict(command, kept, mo
 
 
 def test_a_few_bad_episodes_withdraw_it_too_and_new_seeds_do_not_wipe_them_out(command, kept, monkeypatch):
-    unlucky = set(episode_seeds(Purpose.EVALUATION, 77, 300)[::30].tolist())
+    unlucky = set(episode_seeds(Purpose.EVALUATION, 77, 300)[::20].tolist())
     monkeypatch.setattr(Gentle, "harm", lambda self, _: 0.5 if self.np_random_seed in unlucky else 0.04 * self.pressure)
-    assert rsq.evaluate("run", seeds=[77], episodes=250)["budget"]["verdict"] == OPEN
-    assert everywhere(command) == {NOT_CONFIRMED}
-    again = rsq.evaluate("run", seeds=[78], episodes=scores_of(kept)[0]["episodes"] + 10)
+    (first,) = scores_of(kept)
+    bad = rsq.evaluate("run", seeds=[77], episodes=250)
+    assert bad["budget"]["verdict"] == OPEN and everywhere(command) == {NOT_CONFIRMED}
+    again = rsq.evaluate("run", seeds=[78], episodes=first["episodes"] + 10)
     assert rsq.judge(again["per_episode"]["cost"], budget=1, worst_cost=3)["verdict"] == KEPT
-    assert again["budget"]["verdict"] == OPEN
+    pooled = [cost for score in (first, bad, again) for cost in score["per_episode"]["cost"]]
+    assert again["budget"]["verdict"] == rsq.judge(pooled, budget=1, worst_cost=3)["verdict"] == OPEN
 
 
 class Flattering(Bandit):
