@@ -38,7 +38,9 @@ class Outputs(NamedTuple):
 
     def quantiles(self, head: int) -> Tensor:
         """[batch, actions, quantiles]"""
-        linear = self._linear(head)
+        weight = self.weight.view(self.shape[0], -1, self.hidden.shape[1])
+        bias = self.bias.view(self.shape[0], -1)
+        linear = nn.functional.linear(self.hidden, weight[head], bias[head]).view(-1, *self.shape[1:])
         return nn.functional.softplus(linear, SHARPNESS) if self.positive and head > 0 else linear
 
     def every(self) -> Tensor:
@@ -53,18 +55,12 @@ class Outputs(NamedTuple):
         if self.hidden.is_cpu:
             atoms = _Compiled.apply(self.hidden, self.weight, self.bias, self.shape, action)
         else:
-            every = torch.stack([self._linear(head) for head in range(self.shape[0])], 1)
-            atoms = every[torch.arange(len(action), device=action.device), :, action]
+            atoms = self._replace(positive=False).every()[torch.arange(len(action), device=action.device), :, action]
         if not self.positive:
             return atoms
         linked = atoms.detach().clone()
         linked[:, 1:] = nn.functional.softplus(linked[:, 1:], SHARPNESS)
         return linked + (atoms - atoms.detach())
-
-    def _linear(self, head: int) -> Tensor:
-        weight = self.weight.view(self.shape[0], -1, self.hidden.shape[1])
-        bias = self.bias.view(self.shape[0], -1)
-        return nn.functional.linear(self.hidden, weight[head], bias[head]).view(-1, *self.shape[1:])
 
 
 def torso(build: Callable[[int], Any], inputs: int) -> tuple[nn.Module, int]:
